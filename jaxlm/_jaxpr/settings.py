@@ -3,6 +3,9 @@
 It broadcasts against lanes, mixes masks with numbers, holds NaN for "none yet", and moves small fits to the
 host. So `@unchecked` goes on each way in: the public functions, and the rules that JAX calls after they have
 returned. `checked` goes round each call of a function of the user's.
+
+The same ways in give matrix products their full precision, in the user's function too. By default a GPU or a
+TPU keeps three digits of float32's seven, while every test for a minimum counts on all of them.
 """
 
 import contextlib
@@ -43,10 +46,11 @@ def unchecked(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
     @functools.wraps(function)
     def without_checks(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         users = {setting: setting.value for setting, checks in _RELAXED.items() if setting.value in checks}
-        if not users:
-            return function(*args, **kwargs)
-        with _applied({setting: _RELAXED[setting][value] for setting, value in users.items()}, users):
-            return function(*args, **kwargs)
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            if not users:
+                return function(*args, **kwargs)
+            with _applied({setting: _RELAXED[setting][value] for setting, value in users.items()}, users):
+                return function(*args, **kwargs)
 
     return without_checks
 

@@ -17,7 +17,8 @@ PER_MATRIX = re.compile(r"custom_call @(?!Sharding)\w+|stablehlo\.(?:cholesky|tr
 
 
 def model(p, t):
-    return p[0] * jnp.exp(-p[1] * t)
+    """With a matrix product, whose precision is left open."""
+    return jnp.exp(-p[1] * t)[:, None] @ jnp.stack([p[0]])
 
 
 def residuals(p, y):
@@ -89,6 +90,36 @@ OTHERS = {
 @pytest.mark.parametrize("solve", OTHERS.values(), ids=OTHERS)
 def test_other_doors_plain_batched_and_differentiated(solve):
     lowered(lambda y: (solve(y[0]), jax.vmap(differentiated(solve))(y)), 4)
+
+
+@jax.custom_jvp
+def mixed(p):
+    return np.outer(T, START) @ p
+
+
+mixed.defjvp(lambda primals, tangents: (mixed(*primals), np.outer(T, START) @ tangents[0]))
+
+
+def test_a_jitted_model_and_its_own_derivative_rule_get_full_precision_too():
+    def solve(y):
+        return jaxlm.least_squares(lambda p: jax.jit(mixed)(p) - y, START).x
+
+    lowered(differentiated(solve))
+
+
+def test_a_precision_that_the_user_chose_is_kept():
+    def text(precision):
+        def solve(y):
+            return jaxlm.least_squares(
+                lambda p: jnp.dot(np.outer(T, START), p, precision=precision) - y, START
+            ).x
+
+        return jax.jit(solve).lower(T).as_text()
+
+    assert "[HIGH, HIGH]" in text("high")
+    with jax.default_matmul_precision("high"):
+        assert "[HIGH, HIGH]" in text(None)
+    assert jax.default_matmul_precision.value is None
 
 
 def test_a_symbolic_batch_size_serves_any_batch():
