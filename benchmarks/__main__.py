@@ -20,6 +20,7 @@ SECTIONS = {
     "multistart": True,
     "large": True,
     "datasets": False,
+    "accelerator": False,
 }
 PEERS = ("tinysolver", "optimistix", "jaxopt", "scipy", "nlsq")
 

@@ -55,17 +55,23 @@ def row(label, counts):
     ]
 
 
+def counted(name, count):
+    """Return how many of one model's fits had each outcome, by dtype and weights."""
+    fits, kinds, counts = census.draw(name, count), census.weighting(np.arange(count)), {}
+    best = fits.best()
+    for dtype in DTYPES:
+        masks = outcomes(fits, best, dtype)
+        for kind, weights in enumerate(census.WEIGHTINGS):
+            counts[dtype.__name__, weights] = {key: mask[kinds == kind].sum() for key, mask in masks.items()}
+    return counts
+
+
 def run(options):
-    totals = collections.defaultdict(collections.Counter)
-    for name in measure.chosen(options, census.MODELS):
-        fits = census.draw(name, SCIPY_FITS if options.brief else FITS)
-        best = fits.best()
-        for dtype in DTYPES:
-            masks, kinds = outcomes(fits, best, dtype), census.weighting(np.arange(len(best)))
-            for kind, weights in enumerate(census.WEIGHTINGS):
-                totals[dtype.__name__, weights].update(
-                    {key: np.count_nonzero(mask[kinds == kind]) for key, mask in masks.items()}
-                )
+    totals, names = collections.defaultdict(collections.Counter), measure.chosen(options, census.MODELS)
+    with measure.workers() as workers:
+        for counts in workers.map(counted, names, [SCIPY_FITS if options.brief else FITS] * len(names)):
+            for label, each in counts.items():
+                totals[label].update(each)
     header = [
         "dtype",
         "weights",

@@ -98,8 +98,7 @@ def run(options):
         measure.notice("Skipping batch: pinning cores and reading memory need Linux.")
         return ""
     count, figures = BRIEF_COUNT if options.brief else COUNT, {}
-    # This process may hold a share of an accelerator's memory already.
-    environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
     with tempfile.TemporaryDirectory() as folder:
         write_files(folder, count)
         for cores in (1, 2)[: len(os.sched_getaffinity(0))]:

@@ -2,14 +2,18 @@
 
 import importlib.util
 import math
+import multiprocessing
+import os
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
 
 ROUNDS = 5
 SHORTEST_SAMPLE = 0.01  # seconds; quicker calls are repeated
+MAX_WORKERS = 16
 
 _clock = time.perf_counter
 
@@ -18,9 +22,16 @@ def prepare(cpu_time=False):
     """Turn on 64-bit mode, and pay for starting the compiler so that no contender does."""
     global _clock
     _clock = time.process_time if cpu_time else time.perf_counter
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # Child processes need an accelerator's memory too.
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     jax.jit(lambda a: jax.numpy.linalg.qr(a @ a))(np.eye(2))
+
+
+def workers():
+    """Return a process for each core, for work that is not timed. Compiling is most of it."""
+    count = min(os.cpu_count() or 1, MAX_WORKERS)
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), initializer=prepare)
 
 
 def notice(text):

@@ -65,10 +65,12 @@ class Workload:
         options = {"bounds": (lower, upper), "ftol": 1e-13, "xtol": 1e-13, "gtol": 1e-13}
         costs = self.costs(x)
         starts = np.clip(np.asarray(x, float), lower, upper)
-        for i in np.flatnonzero(np.isfinite(costs)):
+        # A fit that the workload repeats is polished once for each answer that it got.
+        _, firsts, kinds = np.unique(np.c_[costs, starts], return_index=True, return_inverse=True, axis=0)
+        for i in firsts[np.isfinite(costs[firsts])]:
             polished = scipy.optimize.least_squares(residual, starts[i], args=(self.data[i],), **options)
             costs[i] = min(costs[i], polished.cost)
-        return costs
+        return costs[firsts][kinds]
 
 
 def batch_last(formula, xp, p, constants):
@@ -196,12 +198,13 @@ def ivim(count=32768):
 
 
 def hubble(count=None):
-    """The 3,589 sources of the Hubble Deep Field (NASA, public domain), in windows of 9x9 pixels."""
+    """The 3,589 sources of the Hubble Deep Field (NASA, public domain) in 9x9 pixels, over and over."""
     import skimage.data  # slow to import, and needed only here
 
     image = skimage.data.hubble_deep_field().mean(axis=2)
     is_source = (image > 40) & (image == scipy.ndimage.maximum_filter(image, 5))
     windows = np.lib.stride_tricks.sliding_window_view(image, (9, 9))[is_source[4:-4, 4:-4]].reshape(-1, 81)
+    windows = windows[np.arange(count or len(windows)) % len(windows)]
     least = windows.min(axis=1)
     starts = np.column_stack(np.broadcast_arrays(windows[:, 40] - least + 1, 0, 0, 1.5, least))
     return Workload(
@@ -212,7 +215,7 @@ def hubble(count=None):
         data=windows.astype("float32"),
         ftol=1e-4,
         bounds=tuple(np.array([[0, -4, -4, 0.3, 0], [1000, 4, 4, 10, 255]], "float32")),
-    ).first(count)
+    )
 
 
 def enzyme(count=32768):

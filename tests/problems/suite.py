@@ -95,16 +95,23 @@ def solve_on_numpy(cases, solver=jaxlm.least_squares, dtype=np.float64, scale=1.
     return jax.device_get(list(map(solve, cases)))
 
 
-@functools.cache
-def _compiled(residuals, size, solver, options):
+def switching(residuals, size):
+    """Return the function (x, which) -> one of these residuals, padded with zeros to the longest."""
     rows = max(jax.eval_shape(residual, np.ones(size)).size for residual in residuals)
 
     def padded(residual, x):
         value = residual(x).astype(x.dtype)
         return jnp.pad(value, (0, rows - value.size))
 
+    return lambda x, which: jax.lax.switch(which, [functools.partial(padded, each) for each in residuals], x)
+
+
+@functools.cache
+def _compiled(residuals, size, solver, options):
+    chosen = switching(residuals, size)
+
     def fun(x, which, scale):
-        value = jax.lax.switch(which, [functools.partial(padded, residual) for residual in residuals], x)
+        value = chosen(x, which)
         return scale * (jnp.sum(value**2) / 2 if solver is jaxlm.minimize else value)
 
     def fit(x0, which, box, scale):
