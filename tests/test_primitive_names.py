@@ -13,7 +13,7 @@ from jax.extend.core.primitives import closed_call_p
 from jax.sharding import PartitionSpec as P
 
 from jaxlm._jaxpr import names
-from jaxlm._jaxpr.walk import equations
+from jaxlm._jaxpr.walk import equations, primitives_of
 from jaxlm._numpy.translate import _CONTROL
 from tests.eager.test_translation import BINARY, NO_DERIVATIVES, PLAIN, PROGRAMS, UNARY
 
@@ -61,7 +61,8 @@ def found():
 def test_every_primitive_is_found(found):
     tables = [value for name, value in vars(names).items() if name.isupper() and name != "LAZY_RULES"]
     known = {name for table in tables for name in ([table] if isinstance(table, str) else table)}
-    assert (known | set(_CONTROL)) - OWN - set(found) == set()
+    assert (known | set(_CONTROL)) - OWN - set(found) - {names.POLYVAL} == set()
+    assert {names.POLYVAL, names.SCAN} & primitives_of(jax.make_jaxpr(jnp.polyval)(PLAIN, PLAIN))
 
 
 def test_every_parameter_is_found(found):

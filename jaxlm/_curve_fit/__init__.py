@@ -13,7 +13,7 @@ import numpy as np
 from jaxlm._arrays import has_foreign
 from jaxlm._curve_fit import report, scipy_options
 from jaxlm._curve_fit.model import Call, Curve, Parameters, warn_of_host
-from jaxlm._curve_fit.noise import NOISES
+from jaxlm._curve_fit.noise import NOISES, Gaussian
 from jaxlm._curve_fit.observations import observe, requiring
 from jaxlm._curve_fit.result import CurveFit
 from jaxlm._curve_fit.source import Source
@@ -26,6 +26,7 @@ from jaxlm._numpy.eager import Eager, is_light
 from jaxlm._objective.residuals import Residuals
 from jaxlm._solution import Solution
 from jaxlm._solve import least_squares, pose
+from jaxlm._solve.linear_start import LinearStart, linear_start, solvable, solve_again, solve_from_both
 from jaxlm._solve.objective import stage_residuals
 from jaxlm._solve.options import check_args, check_choice, check_flag, check_function, resolve_callback
 from jaxlm._solve.parameters import float_dtype
@@ -71,6 +72,7 @@ def curve_fit(
       ydata: the observations, shaped like the model's values. Masked points are left out.
       p0: the start: a list, or a dict or a labelled column by name. By default each parameter starts at 1,
         or inside its bounds. One that a dict leaves out starts at its default in the signature, if any.
+        Amplitudes, offsets and other linear parameters need no start, whatever their size.
       sigma: standard deviations, as a scalar or shaped like `ydata`; or their covariance matrix. A point
         whose sigma is infinite is left out.
       absolute_sigma: whether `sigma` is the true noise. By default the errors are scaled by sqrt(χ² / dof).
@@ -183,7 +185,7 @@ def _minimise(
 
     `before` is what the user's functions held before any trace.
     """
-    _, start, lower, upper, fixed = parameters
+    _, start, lower, upper, fixed, unstarted = parameters
 
     def posed(curve: Curve) -> Task:
         arguments = curve.arguments(curve.noise.residuals)
@@ -197,7 +199,19 @@ def _minimise(
     if task is None or before.finds_tracer():
         curve = curve.prepared(parameters, raw_x, before)
         task = posed(curve)
-    solution = solve(task, callback, _as_numpy)
+
+    def second_start(candidates: Any) -> LinearStart | None:
+        # Poisson residuals are linear in nothing, though the model may be.
+        misfit = task if curve.noise == Gaussian() else posed(dataclasses.replace(curve, noise=Gaussian()))
+        linear = solvable(misfit, candidates)
+        return linear_start(misfit, linear) if linear.any() else None
+
+    if unstarted.any() and (second := second_start(unstarted)):
+        solution = solve_from_both(task, second, callback, _as_numpy)
+    else:
+        solution = solve(task, callback, _as_numpy)
+        if not is_tracing() and not solution.success and (second := second_start(True)):
+            solution = solve_again(task, solution, second, _as_numpy)
     # Models such as (t / tau)**beta have no exact derivative at t = 0, and work in SciPy all the same.
     may_retry = curve.jac == "auto" and curve.model.hosted is None and not is_tracing()
     if may_retry and int(solution.status) in (Status.NONFINITE_JACOBIAN, Status.STALLED):

@@ -33,13 +33,17 @@ _warned: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 class Parameters(NamedTuple):
-    """Vectors in the order of the model's arguments. `fixed` is None if nothing is."""
+    """Vectors in the order of the model's arguments. `fixed` is None if nothing is.
+
+    `unstarted` marks the parameters that got no start from the user.
+    """
 
     names: tuple[str, ...]
     start: Any
     lower: Any
     upper: Any
     fixed: Any
+    unstarted: np.ndarray
 
     @classmethod
     def of(cls, f: Callable[..., Any], p0: Any, bounds: Any, fixed: Any, extra: int) -> "Parameters":
@@ -52,16 +56,18 @@ class Parameters(NamedTuple):
         listed = None if p0 is None or isinstance(p0, Mapping) else _numbers("p0", p0).reshape(-1)
         names, defaults = _names(f, None if listed is None else listed.size, extra)
         lower, upper = _bounds(names, bounds)
-        start = listed
+        start, unstarted = listed, np.zeros(len(names), bool)
         if start is None:
             plain = dict(zip(names, plain_start(lower, upper), strict=True))
-            start = _vector("p0", names, p0 or {}, plain if p0 is None else plain | defaults)
+            given, defaults = ({}, {}) if p0 is None else (p0, defaults)
+            start = _vector("p0", names, given, plain | defaults)
+            unstarted = np.array([given.get(name) is None and name not in defaults for name in names])
         if not is_traced(start) and not np.isfinite(start).all():
             raise ValueError("p0 holds NaN or infinity. Pass a finite start.")
         # A default start is inside the box as read. For a list of tuples, try the one without bounds.
         as_in_minimize = p0 is None and type(bounds) is list and type(bounds[0]) is tuple
         warn_of_pairs(bounds, np.ones(len(names)) if as_in_minimize else start)
-        return cls(names, start, lower, upper, _fixed_mask(names, fixed))
+        return cls(names, start, lower, upper, _fixed_mask(names, fixed), unstarted)
 
     @property
     def free_count(self) -> Any:
@@ -233,7 +239,7 @@ def _prepared(
     before: Captured,
 ) -> Call:
     """Return the function for JAX to trace. If it cannot, and all is concrete, return it for the host."""
-    call, (_, start, lower, upper, _) = Call(function), parameters
+    call, (_, start, lower, upper, *_) = Call(function), parameters
     problem = Problem.of(start, (x, args), (lower, upper), None)
 
     def trace(stage: Callable[..., Any]) -> None:

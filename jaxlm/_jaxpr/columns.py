@@ -30,7 +30,7 @@ def _slice(array: np.ndarray, params: dict[str, Any]) -> list[np.ndarray]:
 
 
 # The ways in which a model takes its parameter vector apart.
-_TAKE_APART: dict[str, Callable[[np.ndarray, dict[str, Any]], Any]] = {
+TAKE_APART: dict[str, Callable[[np.ndarray, dict[str, Any]], Any]] = {
     names.RETYPE: lambda array, params: [array],
     names.SLICE: _slice,
     names.SQUEEZE: lambda array, params: [np.squeeze(array, tuple(params["dimensions"]))],
@@ -64,8 +64,8 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     if not live:
         return [_Tangent(None)] * len(equation.outvars)
     name = equation.primitive.name
-    if name in _TAKE_APART and isinstance(live[0], np.ndarray):
-        parts = _TAKE_APART[name](live[0], equation.params)
+    if name in TAKE_APART and isinstance(live[0], np.ndarray):
+        parts = TAKE_APART[name](live[0], equation.params)
         return [_Tangent(np.asarray(part) if part.any() else None) for part in parts]
     arrays = [_array(o, variable.aval) for o, variable in zip(operands, equation.invars, strict=True)]
     return [_Tangent(result) for result in bind(equation, arrays)]

@@ -28,6 +28,7 @@ IOTA = "iota"
 JIT = "jit"
 LT = "lt"
 MUL = "mul"
+POLYVAL = "polynomial"  # In older versions of JAX it is a scan.
 POW = "pow"
 PVARY = "pvary"
 REDUCE_SUM = "reduce_sum"
@@ -86,6 +87,14 @@ KEEPS_VALUES = frozenset(["broadcast_in_dim", "reshape", "squeeze", "convert_ele
 POLYNOMIAL = KEEPS_VALUES | {
     *("add", "sub", "mul", "neg", "square", "integer_pow", "transpose", "reduce_sum", "dot_general")
 }
+# Linear in all their floats together: entry by entry, and otherwise.
+ENTRYWISE_SUMS = frozenset([
+    *("add", "add_any", "sub", "neg", "select_n", "convert_element_type", "real", "imag", "complex", "conj"),
+])  # fmt: skip
+OTHER_SUMS = frozenset([
+    *("broadcast_in_dim", "transpose", "rev", "pad", "concatenate", "stack", "reduce_sum", "cumsum", "fft"),
+    *("gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice"),
+])  # fmt: skip
 # To these any integer is as good as another.
 TAKES_A_SEED = frozenset(["random_seed", "random_fold_in"])
 # After one of these, a sum of squares still counts as one.
@@ -112,7 +121,7 @@ PARAMETERS = {
     IOTA: ("dimension",),
     PVARY: ("axes",),
     RESHAPE: ("dimensions", "new_sizes"),
-    SCAN: ("length",),
+    SCAN: ("jaxpr", "length"),
     SCATTER: ("dimension_numbers",),
     SLICE: ("start_indices", "limit_indices", "strides"),
     SPLIT: ("sizes", "axis"),

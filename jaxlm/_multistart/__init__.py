@@ -4,7 +4,6 @@ Each parameter is measured on a scale that the starts give it, so units do not m
 minimum if they are very close on that scale, or fairly close and equal in cost.
 """
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from jaxlm._numpy.eager import Eager, is_local, to_jax
 from jaxlm._solution import Solution
 from jaxlm._solve import least_squares, minimize, pose
 from jaxlm._solve.labels import in_order_of
+from jaxlm._solve.linear_start import linear_start, solvable
 from jaxlm._solve.options import check_choice
 from jaxlm._solve.solve import solve as run
 from jaxlm._solve.task import Task
@@ -62,7 +62,8 @@ def multistart(
         `bounds`, as a Latin hypercube. Drawn starts have the structure of the bounds.
       args: a tuple of further arguments, shared by all starts.
       solver: `jaxlm.least_squares` or `jaxlm.minimize`.
-      bounds: `(lower, upper)`, as `solver` takes them. To draw starts, they must all be finite.
+      bounds: `(lower, upper)`, as `solver` takes them. To draw starts they must be finite, except for
+        amplitudes and other linear parameters, which are then solved for at each draw.
       key: a `jax.random.key`, to draw starts.
       sampling: "linear", "log", or "auto", which is logarithmic along each range that keeps one sign and
         spans two decades or more.
@@ -106,7 +107,15 @@ def multistart(
         bounds, fixed = in_order_of(starts, bounds, solver_options.get("fixed"))
         solver_options |= {} if fixed is None else {"fixed": fixed}
 
+    if chosen.undrawn is not None and solver is not least_squares:
+        choosing.refuse_undrawn(chosen.undrawn)
+
+    def posed(start: Any) -> Task:
+        return pose(solver, fun, start, args, bounds=bounds, **solver_options)
+
     def solve(numbers: list[Any]) -> Solution:
+        if chosen.undrawn is not None:
+            return run(_completed(posed(chosen.one(numbers)), chosen.undrawn))
         solution = solver(fun, chosen.one(numbers), args, bounds=bounds, **solver_options)
         if not isinstance(solution, Solution):
             raise TypeError(
@@ -117,7 +126,6 @@ def multistart(
 
     solutions, are_few = None, chosen.length <= _MAX_IN_TURN and is_local(chosen.numbers, args, bounds)
     if are_few and solver in (least_squares, minimize):
-        posed = functools.partial(pose, solver, fun, args=args, bounds=bounds, **solver_options)
         solutions = _in_turn(posed, chosen, solver_options.get("fixed"))
     if solutions is None:
         solutions = jax.vmap(solve)(chosen.numbers)
@@ -128,6 +136,14 @@ def multistart(
     return Multistart(best, solutions, padded_for_checks(minima), *ranked)
 
 
+def _completed(task: Task, undrawn: np.ndarray | None) -> Task:
+    """Return the task with the parameters that were not drawn solved for."""
+    if undrawn is None:
+        return task
+    choosing.refuse_undrawn(undrawn & ~solvable(task, undrawn))
+    return task.moved_to(linear_start(task, undrawn).x)
+
+
 def _in_turn(posed: Callable[[Any], Task], chosen: choosing.Starts, fixed: Any) -> Solution | None:
     """Solve from each start, with the function traced once. Return None if the first start cannot pose it."""
     numbers = jax.device_get(chosen.numbers)
@@ -136,7 +152,8 @@ def _in_turn(posed: Callable[[Any], Task], chosen: choosing.Starts, fixed: Any) 
         task = posed(starts[0])
     except (ArithmeticError, TypeError, ValueError):  # Unless that start is to blame, `vmap` raises it again.
         return None
-    each = [run(task.started_at(start, fixed), convert=lambda arrays, _: arrays) for start in starts]
+    tasks = (_completed(task.started_at(start, fixed), chosen.undrawn) for start in starts)
+    each = [run(moved, convert=lambda arrays, _: arrays) for moved in tasks]
     return to_jax(jax.tree.map(_stacked, *each), chosen.numbers, task.fit)
 
 

@@ -14,23 +14,30 @@ from jaxlm._jaxpr.placement import without_placement
 from jaxlm._jaxpr.values import has_own_dtype, is_array, is_key, is_traced
 from jaxlm._numpy.eager import Eager
 from jaxlm._solve.key_order import with_keys_as_in
-from jaxlm._solve.parameters import Layout, flatten_start, make_box
+from jaxlm._solve.parameters import Layout, flatten_start, make_box, plain_start
 
 # A range whose ends have this ratio or more is sampled by logarithm. Two decades count, however rounded.
 _WIDE_RATIO = {"auto": 99.9, "linear": np.inf, "log": 1.0}
 SAMPLINGS = tuple(_WIDE_RATIO)
+
+_REMEDY = (
+    "Pass bounds=(lower, upper) with finite limits for every parameter, or pass the starts themselves. Only "
+    "those in which the residuals of least_squares are jointly linear, such as amplitudes, need none."
+)
 
 
 class Starts(NamedTuple):
     """Starts as the leaves of one tree: `numbers` have a leading axis, and `others` are shared.
 
     Each list holds None where the other has the leaf. `given` is the user's tree, if there is one.
+    `undrawn` marks the flat parameters that could not be drawn, for lack of a bound; None if there are none.
     """
 
     tree: Any
     numbers: list[Any]
     others: list[Any]
     given: Any = None
+    undrawn: Any = None
 
     @property
     def length(self) -> int:
@@ -73,7 +80,11 @@ def drawn(count: int, bounds: Any, key: Any, sampling: str, args: tuple[Any, ...
     """Draw a Latin hypercube within the bounds, whose structure the starts take."""
     if count < 1:
         raise ValueError(f"starts must be at least 1, but got {count}.")
-    layout, box = _closed_box(bounds, args)
+    layout, box = _box_to_draw_in(bounds, args)
+    undrawn = None
+    if not is_traced(*box) and not np.isfinite(box).all():
+        undrawn, inside = ~np.isfinite(box).all(axis=0), plain_start(*box).astype(layout.dtype)
+        box = jax.tree.map(lambda side: np.where(undrawn, inside, side), box)
     if not is_array(key) or not (key.shape == () if is_key(key) else key.ndim == 1):
         raise (ValueError if key is None else TypeError)(
             f"Drawing {count} starts needs one random key, but got key={key!r}. Pass key=jax.random.key(0)."
@@ -86,16 +97,22 @@ def drawn(count: int, bounds: Any, key: Any, sampling: str, args: tuple[Any, ...
                 'Move that bound off 0, or pass sampling="auto".'
             )
     tree = Eager(Layout.unravel, (layout,))(_draw(key, box, count, sampling))
-    return Starts(layout.tree, layout.tree.flatten_up_to(tree), [None] * len(layout.leaves))
+    return Starts(layout.tree, layout.tree.flatten_up_to(tree), [None] * len(layout.leaves), undrawn=undrawn)
 
 
-def _closed_box(bounds: Any, args: tuple[Any, ...]) -> tuple[Layout, Box]:
-    remedy = (
-        "Pass bounds=(lower, upper) with finite limits for every parameter, or pass the starts themselves."
-    )
+def refuse_undrawn(undrawn: np.ndarray) -> None:
+    """Raise if any parameter is marked as one that can neither be drawn nor solved for."""
+    if undrawn.any():
+        place = np.argmax(undrawn)
+        raise ValueError(
+            f"Starts cannot be drawn in an open box, and parameter {place} lacks a bound. {_REMEDY}"
+        )
+
+
+def _box_to_draw_in(bounds: Any, args: tuple[Any, ...]) -> tuple[Layout, Box]:
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     if not isinstance(sides, tuple | list | np.ndarray | jax.Array) or len(sides) != 2:
-        raise ValueError(f"A count of starts is drawn within bounds, but got bounds={bounds!r}. {remedy}")
+        raise ValueError(f"A count of starts is drawn within bounds, but got bounds={bounds!r}. {_REMEDY}")
 
     def placeholder(limit: Any) -> Any:
         """Keep the shape, and the dtype if it has one of its own."""
@@ -106,12 +123,8 @@ def _closed_box(bounds: Any, args: tuple[Any, ...]) -> tuple[Layout, Box]:
     # Either side may be one scalar for all, so the fuller one tells the structure.
     layout = max(layouts, key=lambda each: (each.size, each.tree.num_nodes, len(each.leaves[0].shape)))  # type: ignore[union-attr]
     box = make_box(layout, None, bounds, None)
-    if not isinstance(box, Box) or not is_traced(*box) and not np.isfinite(box).all():
-        place = np.argmin(np.isfinite(box).all(axis=0)) if isinstance(box, Box) else 0
-        raise ValueError(
-            f"Starts cannot be drawn in an open box, and parameter {place} lacks a bound. {remedy}"
-        )
-    return layout, box
+    ends: Any = (np.full(layout.size, end, layout.dtype) for end in (-np.inf, np.inf))
+    return layout, box if isinstance(box, Box) else Box(*ends)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

@@ -5,7 +5,6 @@ finish on NumPy the fits that it hands on, unless those are many.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,14 +13,13 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxlm._fit import Fit, Record
-from jaxlm._jaxpr.cache import SMALL_PROGRAM, WHOLE_SOLVER, remembered
 from jaxlm._jaxpr.placement import mesh_of, types_of
 from jaxlm._jaxpr.program import Program
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._numpy.eager import is_light, is_local, to_jax
 from jaxlm._objective.stand_in import is_modest
-from jaxlm._solve.routes import OnNumpy, Progress, compiled_fields, jitted
-from jaxlm._solve.task import Plan, started
+from jaxlm._solve.routes import OnNumpy, Progress, compiled_fields, compiled_stage
+from jaxlm._solve.task import Plan
 from jaxlm._status import WAITING
 
 # NumPy takes about a second over this many, on every call. Compiling takes several, once.
@@ -38,8 +36,8 @@ def can_wait(plan: Plan, fit: Fit) -> bool:
 
 def solve_in_stages(plan: Plan, fit: Fit, is_fixed: Array | None) -> dict[str, Any]:
     """Return the arrays of a solution, from a program for each stage."""
-    record = _compiled_stage(plan, 0)(fit)
-    compiled = _compiled_stage(plan, 1)
+    record = compiled_stage(plan, 0)(fit)
+    compiled = compiled_stage(plan, 1)
     finish = custom_vmap(compiled)
 
     @finish.def_vmap
@@ -71,9 +69,3 @@ def _finish_on_numpy(plan: Plan, fits: Fit, mapped: Fit) -> Record:
 
 def _row(row: Any, leaf: Any, is_mapped: bool) -> Any:
     return leaf[row] if is_mapped else leaf
-
-
-@remembered(lambda plan, number: WHOLE_SOLVER if number else SMALL_PROGRAM)
-def _compiled_stage(plan: Plan, number: int) -> Callable[[Fit], Record]:
-    job = plan.job(plan.stages[number])
-    return jitted(plan.objective, lambda fit: job(lax.stop_gradient(started(fit))))

@@ -229,3 +229,10 @@ def compiled_solve(plan: Plan, stages: int) -> Any:
         return plan.fields(fit, is_fixed, job(lax.stop_gradient(started(fit))))
 
     return jitted(plan.objective, fields)
+
+
+@remembered(lambda plan, number: WHOLE_SOLVER if number else SMALL_PROGRAM)
+def compiled_stage(plan: Plan, number: int) -> Callable[[Fit], Record]:
+    """Return one stage as a program, from a fit to its record."""
+    job = plan.job(plan.stages[number])
+    return jitted(plan.objective, lambda fit: job(lax.stop_gradient(started(fit))))

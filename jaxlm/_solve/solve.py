@@ -27,7 +27,7 @@ def solve(task: Task, callback: Any = None, convert: Callable[..., Any] = to_jax
     """
     callback = options.resolve_callback(callback)
     if is_tracing():
-        return task.solution(_transformed(task.plan, task.fit, task.problem.is_fixed))
+        return task.solution(transformed(task.plan, task.fit, task.problem.is_fixed))
     route = route_for(task)
     progress = route.begin()
     while callback is not None and is_due(progress.record, options.MAX_COUNT):
@@ -42,7 +42,8 @@ def solve(task: Task, callback: Any = None, convert: Callable[..., Any] = to_jax
     return task.solution(convert(route.fields(route.run(progress).record), task.fit))
 
 
-def _transformed(plan: Plan, fit: Fit, is_fixed: Array | None) -> dict[str, Any]:
+def transformed(plan: Plan, fit: Fit, is_fixed: Array | None) -> dict[str, Any]:
+    """Return the arrays of a solution, under a transformation."""
     if hard_fits.can_wait(plan, fit):
         if not is_staging():
             return hard_fits.solve_in_stages(plan, fit, is_fixed)

@@ -1,6 +1,7 @@
 """A solve with all its options checked: its stages, its first record, and the `Solution` of any record."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,15 +26,21 @@ from jaxlm.methods._method import Method
 
 
 class Plan(NamedTuple):
-    """All of a solve that holds no array. Equal plans share code. `rows` is the length of the history."""
+    """All of a solve that holds no array. Equal plans share code.
+
+    `rows` is the length of the history. `only_stage`, if any, takes the place of the usual stages.
+    """
 
     objective: Objective
     layout: Layout
     rows: Any
     verbose: bool
+    only_stage: Callable[[Objective], Stage] | None = None
 
     @property
     def stages(self) -> tuple[Stage, ...]:
+        if self.only_stage is not None:
+            return (self.only_stage(self.objective),)
         fast, safeguarded = (kind(self.objective, self.verbose) for kind in (FastStage, SafeguardedStage))
         return (safeguarded,) if self.objective.matrix_free else (fast, safeguarded)
 
@@ -52,7 +59,7 @@ class Plan(NamedTuple):
 
     def fields(self, fit: Fit, is_fixed: Any, record: Record, outputs: Any = None) -> dict[str, Any]:
         """Return the arrays of a solution. Without the function's `outputs` they have derivatives."""
-        (objective, layout, _, _), inputs, xp = self, fit.inputs, numpy_for(record)
+        objective, layout, inputs, xp = self.objective, self.layout, fit.inputs, numpy_for(record)
         status = xp.where(record.status <= RUNNING, np.int32(Status.UNFINISHED), record.status)
         success, side = status <= Status.NOISE_FLOOR, _side(inputs.box, record)
         if outputs is None:
@@ -118,6 +125,10 @@ class Task:
         problem = Problem.of(x0, self.problem.args_with_integers, self.problem.bounds, fixed)
         fit = self.fit._replace(inputs=self.fit.inputs._replace(box=problem.box), start=problem.start)
         return dataclasses.replace(self, fit=fit, problem=problem)
+
+    def moved_to(self, start: Any) -> "Task":
+        """Return this task from another flat start, in the same box."""
+        return dataclasses.replace(self, fit=self.fit._replace(start=start))
 
     def solution(self, fields: dict[str, Any]) -> Solution:
         rest = {name: value for name, value in fields.items() if name not in ("x", "setup")}

@@ -162,13 +162,37 @@ def test_best_is_a_success_and_a_lower_failure_is_reported():
     assert "found only once" in found.message and "37 more" in found.message
 
 
+TIMES = np.linspace(0, 4, 60)
+FREQUENCIES = {"a": 0, "c": -np.inf, "w": 1}, {"w": 15}
+
+
+def wave(p, y):
+    return p["a"] * jnp.sin(p["w"] * TIMES) + p["c"] - y
+
+
+@pytest.mark.parametrize("transform", [lambda search: search, jax.jit])
+def test_linear_parameters_need_no_bounds(transform):
+    search = transform(lambda y: jaxlm.multistart(wave, 24, (y,), bounds=FREQUENCIES, key=KEY))
+    for scale in 1e-9, 1, 1e9:
+        found = search(scale * (2 * np.sin(7 * TIMES) - 30))
+        np.testing.assert_allclose(jax.tree.leaves(found.best.x), [2 * scale, -30 * scale, 7], rtol=1e-8)
+        assert found.best.success and np.all(found.solutions.x["a"] >= 0)
+
+
+@pytest.mark.parametrize("count", [9, 999])
+def test_other_parameters_do_need_bounds(count):
+    with pytest.raises(ValueError, match="open box, and parameter 2 lacks"):
+        jaxlm.multistart(wave, count, (TIMES,), bounds=({"w": 1}, {"a": 1, "c": 1, "w": None}), key=KEY)
+    with pytest.raises(ValueError, match="open box, and parameter 0 lacks"):
+        jaxlm.multistart(wave, count, (TIMES,), bounds=FREQUENCIES, key=KEY, solver=jaxlm.minimize)
+
+
 @pytest.mark.parametrize(
     "starts, options, remedy",
     [
         (9, {"key": KEY}, "Pass bounds="),
         (9, {"key": KEY, "bounds": ([0, 0], None)}, "open box"),
         (9, {"key": KEY, "bounds": ([0, 0], [1, np.inf])}, "parameter 1 lacks"),
-        (9, {"key": KEY, "bounds": ({"a": 0}, {"a": 1, "b": 1})}, "open box"),
         (9, {"key": KEY, "bounds": ([2, 2], [1, 3])}, "lower above upper"),
         (9, {"bounds": BOX}, "jax.random.key"),
         (9, {"bounds": BOX, "key": 0}, "jax.random.key"),
