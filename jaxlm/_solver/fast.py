@@ -14,7 +14,7 @@ from jaxlm import _tolerances as limits
 from jaxlm._fit import Fit, Lanes, Record, marked
 from jaxlm._linalg.lanes import first_of, irregular, select, totals
 from jaxlm._objective.objective import Objective, QuadraticModel
-from jaxlm._solver.stage import blank_state, is_near, is_poor, judge, report
+from jaxlm._solver.stage import ALL_FITS, LAST_FITS, blank_state, is_near, is_poor, judge, report
 from jaxlm._solver.termination import StoppingTest
 from jaxlm._status import RUNNING, WAITING, Status
 from jaxlm._step.direct import Cholesky
@@ -37,6 +37,7 @@ class FastStage:
     verbose: bool
 
     max_lanes: ClassVar[int] = 256
+    budgets: ClassVar[tuple[int, ...]] = ALL_FITS, LAST_FITS
 
     def init(self, lanes: Lanes, record: Record) -> _State:
         model = self.objective.blank_model(record.x)

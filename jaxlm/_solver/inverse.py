@@ -29,6 +29,7 @@ from jaxlm._linalg.lanes import (
 from jaxlm._objective.objective import Objective
 from jaxlm._objective.residuals import Residuals
 from jaxlm._solver.job import Job
+from jaxlm._solver.stage import ALL_FITS, HARD_FITS
 from jaxlm._status import RUNNING, WAITING
 from jaxlm._step.direct import resolve_curvatures
 from jaxlm._step.products import first_order_point, products_at
@@ -109,6 +110,7 @@ class _ByCholesky(_Stateless):
     """Factorise the matrix as it stands, if that leaves enough digits."""
 
     max_lanes: ClassVar[int] = 256
+    budgets: ClassVar[tuple[int, ...]] = (ALL_FITS,)
 
     def step(self, lanes: Lanes, record: Inverse, state: None, begin: Array) -> tuple[Inverse, None]:
         objective, x, free = self.objective, record.x, jnp.broadcast_to(lanes.fit.free, record.x.shape)
@@ -144,6 +146,7 @@ class _InEigenbasis(_Stateless):
     """Diagonalise the matrix by way of the Jacobian's QR factor, and find its null space."""
 
     max_lanes: ClassVar[int] = 16
+    budgets: ClassVar[tuple[int, ...]] = (HARD_FITS,)
 
     def step(self, lanes: Lanes, record: Inverse, state: None, begin: Array) -> tuple[Inverse, None]:
         objective, x, free = self.objective, record.x, jnp.broadcast_to(lanes.fit.free, record.x.shape)

@@ -21,7 +21,8 @@ from jaxlm._solver.stage import Stage
 # if that leaves too few lanes. With 32 lanes and 11 parameters, overheads made a fit three times slower.
 _CPU_BYTES = 2**19, 2**22
 _MIN_CPU_LANES = 128
-_ACCELERATOR_BYTES = 2**28
+# A narrower pool repays its compiling only if it has this many times fewer lanes.
+_NARROWING = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,18 +71,21 @@ class Job:
         return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), records)
 
     def _pool(self, stage: Stage, batch: Batch, records: Any) -> Any:
-        wide = _lanes_within(_ACCELERATOR_BYTES, self.lane_bytes)
+        def run(width: int, *narrower: int) -> Any:
+            if width == 1 or not self.pooled:
+                return run_in_turn(stage, batch, records)
+            return run_pool(stage, batch, records, (width, *narrower))
+
+        cached, limit, wide, *narrower = (
+            _lanes_within(budget, self.lane_bytes) for budget in (*_CPU_BYTES, *stage.budgets)
+        )
         # A batch of symbolic size gets the full width, in which some lanes may stay idle.
         wide = wide if jax.export.is_symbolic_dim(batch.count) else min(wide, batch.count)
-        cached, limit = (_lanes_within(budget, self.lane_bytes) for budget in _CPU_BYTES)
-        narrow = min(max(cached, _MIN_CPU_LANES), limit, stage.max_lanes, wide)
-
-        def run(width: int) -> Any:
-            return run_pool(stage, batch, records, width) if width > 1 else run_in_turn(stage, batch, records)
-
-        if narrow == wide or not self.pooled:
-            return run(narrow if self.pooled else 1)
-        return lax.platform_dependent(cpu=lambda: run(narrow), default=lambda: run(wide))
+        narrower = [width for width in narrower if _NARROWING * width <= wide]
+        on_cpu = min(max(cached, _MIN_CPU_LANES), limit, stage.max_lanes, wide)
+        if on_cpu == wide or not self.pooled:
+            return run(on_cpu)
+        return lax.platform_dependent(cpu=lambda: run(on_cpu), default=lambda: run(wide, *narrower))
 
 
 def _lanes_within(budget: int, lane_bytes: int) -> int:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxlm._fit import Lanes, Record
 from jaxlm._linalg.lanes import first_of, select
 from jaxlm._objective.objective import Objective
+from jaxlm._solver.stage import ALL_FITS
 from jaxlm._status import RUNNING, Status
 from jaxlm._step.direct import Cholesky
 
@@ -27,6 +28,7 @@ class LinearStage:
     objective: Objective
 
     max_lanes: ClassVar[int] = 256
+    budgets: ClassVar[tuple[int, ...]] = (ALL_FITS,)
 
     def init(self, lanes: Lanes, record: Record) -> None:
         return None

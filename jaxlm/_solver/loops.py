@@ -7,7 +7,7 @@ memory on each step. A pool stays in the cache, and a slow fit holds up one lane
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -102,14 +102,35 @@ class _Pool(NamedTuple):
     state: Any
 
 
-def run_pool(stage: Stage, batch: Batch, records: Any, width: int) -> Any:
-    """Run a stage on every waiting record. `records` has one leading axis, over the batch."""
-    count = batch.count
-    queue, waiting = _queue(records.status == WAITING)
+def run_pool(stage: Stage, batch: Batch, records: Any, widths: Sequence[int]) -> Any:
+    """Run a stage on every waiting record. `records` has one leading axis, over the batch.
+
+    The pool takes each of the widths in turn, and narrows once all that is left fits the next.
+    """
+    queue, index = _queue(records.status == WAITING), jnp.zeros(widths[0], jnp.int32)
+    record = jax.tree.map(lambda leaf: jnp.full((*leaf.shape[1:], widths[0]), WAITING, leaf.dtype), records)
+    pool = _Pool(records, jnp.int32(0), index, record, stage.init(batch.lanes(index), record))
+    for width in widths[1:]:
+        pool = _narrowed(_drained(stage, batch, queue, pool, width), width)
+    return _drained(stage, batch, queue, pool, 0).records
+
+
+def _narrowed(pool: _Pool, width: int) -> _Pool:
+    """Return a pool of the busy lanes, and as many idle ones as make up the width."""
+    busy = pool.record.status == RUNNING
+    lanes, count = _queue(busy)
+    number, record, state = jax.tree.map(lambda leaf: leaf[..., lanes[:width]], pool[2:])
+    status = jnp.where(jnp.arange(width) < count, record.status, WAITING)
+    return _Pool(pool.records, pool.taken, number, record._replace(status=status), state)
+
+
+def _drained(stage: Stage, batch: Batch, queued: tuple[Array, Array], pool: _Pool, left: int) -> _Pool:
+    """Step and refill a pool until no more than `left` fits are busy or waiting."""
+    (queue, waiting), count, width = queued, batch.count, len(pool.number)
     refill_at = max(width // 4, 1)
 
     def unfinished(pool: _Pool) -> Array:
-        return (pool.taken < waiting) | jnp.any(pool.record.status == RUNNING)
+        return waiting - pool.taken + jnp.sum(pool.record.status == RUNNING, dtype=jnp.int32) > left
 
     def refill_and_step(pool: _Pool) -> _Pool:
         busy = pool.record.status == RUNNING
@@ -120,7 +141,7 @@ def run_pool(stage: Stage, batch: Batch, records: Any, width: int) -> Any:
         lanes = batch.lanes(index)
         # An idle lane holds a record too, so that the function is only ever called inside its box.
         record = select(busy, pool.record, jax.tree.map(lambda leaf: take(leaf, index), pool.records))
-        min_busy = jnp.where(taken < waiting, width - refill_at, 0)
+        min_busy = jnp.where(taken < waiting, width - refill_at, left)
 
         def is_busy(carry: tuple[Any, Any, Array]) -> Array:
             beginning, running = totals(carry[2], (carry[0].status == RUNNING).astype(jnp.int32))
@@ -138,10 +159,7 @@ def run_pool(stage: Stage, batch: Batch, records: Any, width: int) -> Any:
         records = jax.tree.map(lambda whole, leaf: _put(whole, target, leaf), pool.records, record)
         return _Pool(records, taken, index, record, state)
 
-    index = jnp.zeros(width, jnp.int32)
-    record = jax.tree.map(lambda leaf: jnp.full((*leaf.shape[1:], width), WAITING, leaf.dtype), records)
-    start = _Pool(records, jnp.int32(0), index, record, stage.init(batch.lanes(index), record))
-    return lax.while_loop(unfinished, refill_and_step, start).records
+    return lax.while_loop(unfinished, refill_and_step, pool)
 
 
 def run_alone(stage: Stage, lanes: Lanes, record: Any) -> Any:

@@ -45,6 +45,10 @@ class Pausable:
     def max_lanes(self) -> int:
         return self.stage.max_lanes
 
+    @property
+    def budgets(self) -> tuple[int, ...]:
+        return self.stage.budgets
+
     def init(self, lanes: Lanes, piece: Piece) -> None:
         return None
 

@@ -18,7 +18,7 @@ from jaxlm._linalg.lanes import branch, first_of, irregular, select, some, total
 from jaxlm._objective.objective import Objective, Point
 from jaxlm._solver.linear_solvers import ConjugateGradients, Eigendecomposition, LinearSolver, Phase
 from jaxlm._solver.second_order import Evidence, Findings, check_minimum
-from jaxlm._solver.stage import blank_state, is_near, is_poor, judge, report
+from jaxlm._solver.stage import HARD_FITS, blank_state, is_near, is_poor, judge, report
 from jaxlm._solver.termination import StallMonitor, StoppingTest
 from jaxlm._status import RUNNING, Status
 from jaxlm._step.correction import down_the_wall
@@ -64,6 +64,7 @@ class SafeguardedStage:
 
     # A CPU takes hard fits one at a time, by LAPACK, which compiles sooner than rotations along the lanes.
     max_lanes: ClassVar[int] = 1
+    budgets: ClassVar[tuple[int, ...]] = (HARD_FITS,)
 
     def init(self, lanes: Lanes, record: Record) -> _State:
         solver = self._linear_solver(lanes)

@@ -14,6 +14,10 @@ from jaxlm._objective.objective import QuadraticModel
 from jaxlm._step.subproblem import Step, Subproblem, Trial
 from jaxlm._tolerances import NEAR_MINIMUM, POOR_PREDICTION
 
+# What a pool's working arrays may fill on an accelerator: for all the fits of a batch, for the few that
+# are hard, and for the last few that are slow.
+ALL_FITS, HARD_FITS, LAST_FITS = 2**28, 2**26, 2**25
+
 
 class Stage(Protocol):
     """One pass of a loop over a record, which has a `status`.
@@ -27,6 +31,10 @@ class Stage(Protocol):
     @property
     def max_lanes(self) -> int:
         """The widest pool that suits it on a CPU."""
+
+    @property
+    def budgets(self) -> tuple[int, ...]:
+        """The bytes that its pool may fill on an accelerator, as it narrows. Each width is compiled."""
 
     def __hash__(self) -> int:
         """Equal stages share compiled code."""
