@@ -10,12 +10,14 @@ import jax
 import numpy as np
 
 import jaxlm
-from jaxlm import _box, _solution, _uncertainty, matlab
+from jaxlm import _box, _curve_fit, _solution, _uncertainty, matlab
 from jaxlm._solve.parameters import Layout
+from jaxlm._sparsity.groups import Grouping
 
 _NODES: tuple[type, ...] = (
     *(jaxlm.Solution, jaxlm.History, jaxlm.Multistart, jaxlm.SolverState, jaxlm.Uncertainty, jaxlm.CurveFit),
     *(_solution.Static, matlab._arguments.Struct),
+    *(_curve_fit.result.GlobalFit, _uncertainty.result.GroupedUncertainty),
 )
 _NAMED_TUPLES: tuple[type, ...] = (
     *(jaxlm.OptaxLMState, _solution.Setup, _box.Box, _box.Unbounded, _uncertainty.errors.Errors),
@@ -54,6 +56,8 @@ def _written(value: Any) -> Any:
     elif isinstance(value, Layout):
         form = value.tree.unflatten([0] * len(value.leaves))
         kind, parts = "layout", [form, value.leaves, value.dtype.name]
+    elif isinstance(value, Grouping):
+        kind, parts = "grouping", [value.shared.tolist(), value.private.tolist()]
     else:
         raise TypeError(
             f"This result holds a {kind} from its loss or its parameters, which jax.export cannot serialise. "
@@ -68,6 +72,7 @@ _READERS: dict[str, Any] = {
     "dict": lambda *pairs: dict(pairs),
     "static": _solution.Static,
     "shape": jax.ShapeDtypeStruct,
+    "grouping": Grouping,
     "layout": lambda form, leaves, dtype: Layout(jax.tree.structure(form), leaves, np.dtype(dtype)),
 }
 

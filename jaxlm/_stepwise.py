@@ -125,7 +125,9 @@ class Stepwise:
         return _piece(task, _Stored(x, state.solution.steps, state._floats, state._integers), count)
 
     def _task(self, x0: Any, args: tuple[Any, ...]) -> Task:
-        return pose(self._solver, self._fun, x0, args, **self._options)
+        # A state that was made outside a trace must keep its shape inside one.
+        steady = {"in_any_trace": True} if self._solver is least_squares else {}
+        return pose(self._solver, self._fun, x0, args, **self._options, **steady)
 
 
 class _Stored(NamedTuple):

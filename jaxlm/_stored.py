@@ -12,7 +12,19 @@ import types
 from typing import Any
 
 import jaxlm
-from jaxlm import _batch, _box, _optax, _solution, _solve, _stepwise, _uncertainty, matlab, methods
+from jaxlm import (
+    _batch,
+    _box,
+    _curve_fit,
+    _optax,
+    _solution,
+    _solve,
+    _stepwise,
+    _uncertainty,
+    matlab,
+    methods,
+)
+from jaxlm._sparsity.groups import Grouping
 
 # Below `jaxlm`, the stable name: what it stands for, and its name in format 1, if any. No row may be removed.
 _NAMES: dict[str, tuple[Any, str | None]] = {
@@ -26,6 +38,8 @@ _NAMES: dict[str, tuple[Any, str | None]] = {
     "Status": (jaxlm.Status, "_status.Status"),
     "Uncertainty": (jaxlm.Uncertainty, "_statistics.result.Uncertainty"),
     "_Estimate": (_uncertainty.result.Estimate, "_statistics.result.Estimate"),
+    "_GlobalFit": (_curve_fit.result.GlobalFit, None),
+    "_GroupedUncertainty": (_uncertainty.result.GroupedUncertainty, None),
     "_Interval": (_uncertainty.result.Interval, "_statistics.result.Interval"),
     "_UntraceableError": (_solve.problem.UntraceableError, "_problem.problem.UntraceableError"),
     "matlab._LeastSquaresResult": (
@@ -36,6 +50,7 @@ _NAMES: dict[str, tuple[Any, str | None]] = {
     # Their parts.
     "_Box": (_box.Box, "_box.Box"),
     "_Errors": (_uncertainty.errors.Errors, "_statistics.errors.Errors"),
+    "_Grouping": (Grouping, None),
     "_Layout": (_solve.parameters.Layout, "_problem.parameters.Layout"),
     "_Setup": (_solution.Setup, "_solution.Setup"),
     "_Static": (_solution.Static, "_solution.Static"),

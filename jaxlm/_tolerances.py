@@ -51,6 +51,8 @@ SINGULAR_STEP_WEIGHT = 8
 # After this many poor steps near the minimum, Gauss-Newton's model gives way to the whole Hessian. With
 # conjugate gradients that is dearer, and inexact steps are more often poor.
 MAX_POOR_STEPS, MAX_POOR_INEXACT_STEPS = 8, 60
+# Conjugate gradients that have not finished after this many steps give way to a dense solve, if one fits.
+MAX_TENTATIVE_STEPS = 100
 
 # --- Saddles, which Gauss-Newton's model cannot see ---
 

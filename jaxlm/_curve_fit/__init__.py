@@ -14,8 +14,10 @@ from jaxlm._arrays import has_foreign
 from jaxlm._curve_fit import report, scipy_options
 from jaxlm._curve_fit.model import Call, Curve, Parameters, warn_of_host
 from jaxlm._curve_fit.noise import NOISES, Gaussian
-from jaxlm._curve_fit.observations import observe, requiring
-from jaxlm._curve_fit.result import CurveFit
+from jaxlm._curve_fit.observations import as_floats, observe, requiring
+from jaxlm._curve_fit.result import CurveFit, GlobalFit
+from jaxlm._curve_fit.shared import Curves, EachCurve, for_all_curves, shapes_of, split_start
+from jaxlm._curve_fit.shifts import ShiftedCurve, deviations_of_x, with_shifts
 from jaxlm._curve_fit.source import Source
 from jaxlm._curve_fit.units import Units, in_unit, spread_in
 from jaxlm._fit import Inputs
@@ -23,6 +25,7 @@ from jaxlm._jaxpr.captured import Captured
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_float, is_tracing, is_x64
 from jaxlm._numpy.eager import Eager, is_light
+from jaxlm._objective.grouped import Grouped
 from jaxlm._objective.residuals import Residuals
 from jaxlm._solution import Solution
 from jaxlm._solve import least_squares, pose
@@ -57,6 +60,9 @@ def curve_fit(
     args: tuple[Any, ...] = (),
     fixed: Any = None,
     noise: str = "gaussian",
+    sigma_x: Any = None,
+    shared: Any = None,
+    axis: int | None = None,
     **options: Any,
 ) -> CurveFit:
     """Fit `f(xdata, *params, *args)` to `ydata`, with error bars. This stands in for SciPy's `curve_fit`.
@@ -87,6 +93,11 @@ def curve_fit(
       args: a tuple of further arguments, which `f` takes after its parameters.
       fixed: parameters to hold at their start: names, or a mask of True and False.
       noise: "gaussian", or "poisson" to maximise the likelihood of counts. Its errors are never rescaled.
+      sigma_x: the standard deviations of `xdata`, for orthogonal distance regression: a scalar, one for each
+        predictor, or shaped like `xdata`. Zero marks an exact x. Without `sigma`, that is 1.
+      shared: the names of parameters that are common to many curves, for a global fit. `f` describes one
+        curve, and each has its own other parameters, whose starts may be arrays over the curves.
+      axis: with `shared`, the axis of `ydata` along each curve; by default the last.
       **options: those of `least_squares`, such as `loss`, `ftol` and `callback`; or SciPy's `maxfev`,
         `max_nfev`, `gtol` and `col_deriv`.
 
@@ -114,6 +125,8 @@ def curve_fit(
     full_output, transposed = check_flag("full_output", full_output), bool(options.get("col_deriv"))
     f, jac = without_jit(f), without_jit(scipy_options.derivative_option(jac))
     dtype = _working_dtype(xdata, ydata, p0)
+    _check_variant(sigma_x, shared, axis, jac, full_output, distribution.is_known, options)
+    p0, starts = (p0, {}) if shared is None else split_start(p0)
     parameters = Parameters.of(f, p0, bounds, fixed, len(args))
     parameters = parameters._replace(start=parameters.start.astype(dtype))
     options = scipy_options.solver_options(method, parameters.is_bounded, options)
@@ -121,32 +134,45 @@ def curve_fit(
 
     units = Units.of(xdata, ydata)
     numbers = units.count_x(xdata), in_unit("ydata", ydata, units.y), spread_in(sigma, units.y)
+    call, shapes = Call(f), None
+    if shared is not None:
+        y = as_floats("ydata", numbers[1], dtype)
+        each = Curves.of(y.shape, axis)
+        numbers = each.data(numbers[0], y, numbers[2], dtype, nan_policy == "omit")
+        shapes = shapes_of(parameters.names, shared, each)
+        call, parameters = (
+            EachCurve(f, curves=each, shapes=shapes),
+            for_all_curves(parameters, shapes, starts),
+        )
     observations = observe(*numbers, dtype, check_finite=check_finite, nan_policy=nan_policy)
     distribution.check(observations, options)
     # As in SciPy, more parameters than points are a mistake unless a method or bounds say otherwise.
     needs_enough = scipy_options.means_minpack(method, parameters.is_bounded)
     observations = requiring(observations, parameters.free_count if needs_enough else 1)
+    spread = None if sigma_x is None else deviations_of_x(spread_in(sigma_x, units.x[0]), observations)
     # A model that runs on the host may use the methods of a pandas column.
     raw_x = xdata if hasattr(xdata, "iloc") and not observations.has_gaps else observations.x
     curves, before = [], Captured(f, jac, args)
     factors: dict[str, np.ndarray] = {}
 
     def fit_curve(start: Any, observations: Any, args: tuple[Any, ...]) -> CurveFit:
-        curve = Curve(
-            Call(f), jac if isinstance(jac, str) else Call(jac), transposed, distribution, observations, args
-        )
-        curve, task, solution = _minimise(
-            curve, parameters._replace(start=start), raw_x, options, callback, before
-        )
+        parts = call, jac if isinstance(jac, str) else Call(jac), transposed, distribution, observations, args
+        curve, unknowns = Curve(*parts), parameters._replace(start=start)
+        if spread is not None:
+            curve, unknowns = ShiftedCurve(*parts, spread), with_shifts(unknowns, spread)
+        watch = callback and (lambda solution: callback(curve.solution_of_model(solution)))
+        curve, task, solution = _minimise(curve, unknowns, raw_x, options, watch, before)
         curves.append(curve)
-        errors = _errors(curve, task, solution, absolute_sigma)
-        popt = jnp.where(solution.success, solution.x, jnp.nan) if is_tracing() else solution.x
+        errors = curve.errors_of_model(_errors(curve, task, solution, absolute_sigma))
         if full_output and not is_tracing():
             factors.update(_factors(curve, task, solution))
-        return CurveFit(popt, solution, errors, parameters.names, distribution.name, full_output)
+        solution = curve.solution_of_model(solution)
+        popt = jnp.where(solution.success, solution.x, jnp.nan) if is_tracing() else solution.x
+        fields = popt, solution, errors, parameters.names, distribution.name, full_output
+        return CurveFit(*fields) if shapes is None else GlobalFit(*fields, shapes)
 
     def model(start: Any, observations: Any, args: tuple[Any, ...]) -> Any:
-        return Call(f)(start, observations.x, args)
+        return call(start, observations.x, args)
 
     try:
         fit = call_in_float64(fit_curve, parameters.start, observations, args, model=model)
@@ -154,11 +180,27 @@ def curve_fit(
         before.drop_tracers()
     fit = fit._with_source(Source.of(curves[0], units), factors)
     if not is_tracing():
-        for name, call in ("f", curves[0].model), ("jac", curves[0].jac):
-            if isinstance(call, Call):
-                warn_of_host(name, call)
+        for name, function in ("f", curves[0].model), ("jac", curves[0].jac):
+            if isinstance(function, Call):
+                warn_of_host(name, function)
         _complain(fit)
     return fit
+
+
+def _check_variant(
+    sigma_x: Any, shared: Any, axis: Any, jac: Any, full_output: bool, counts: bool, options: dict[str, Any]
+) -> None:
+    """Raise for the arguments that cannot go with errors in x, or with a global fit."""
+    if axis is not None and shared is None:
+        raise ValueError("axis needs shared. For curves that share nothing, use jaxlm.batch or jax.vmap.")
+    refused = {"a function for jac": callable(jac), "full_output": full_output}
+    refused["row_chunk"] = options.get("row_chunk") is not None
+    if sigma_x is not None:
+        refused |= {"shared": shared is not None, "noise='poisson'": counts}
+        refused["loss"] = options.get("loss", "linear") != "linear"
+    if (sigma_x is not None or shared is not None) and any(refused.values()):
+        name, other = "shared" if sigma_x is None else "sigma_x", max(refused, key=refused.__getitem__)
+        raise ValueError(f"{name} cannot go with {other}. Drop one, or use least_squares.")
 
 
 def _working_dtype(*given: Any) -> np.dtype:
@@ -185,7 +227,7 @@ def _minimise(
 
     `before` is what the user's functions held before any trace.
     """
-    _, start, lower, upper, fixed, unstarted = parameters
+    _, start, lower, upper, fixed, unstarted, spans = parameters
 
     def posed(curve: Curve) -> Task:
         arguments = curve.arguments(curve.noise.residuals)
@@ -197,13 +239,13 @@ def _minimise(
         task = None if has_foreign(curve.args) else posed(curve)
     # A function that keeps its arguments can still be traced, unless it reads them again.
     if task is None or before.finds_tracer():
-        curve = curve.prepared(parameters, raw_x, before)
+        curve = curve.prepared(parameters, raw_x, before) if curve.is_plain else curve
         task = posed(curve)
 
     def second_start(candidates: Any) -> LinearStart | None:
         # Poisson residuals are linear in nothing, though the model may be.
         misfit = task if curve.noise == Gaussian() else posed(dataclasses.replace(curve, noise=Gaussian()))
-        linear = solvable(misfit, candidates)
+        linear = solvable(misfit, candidates, spans)
         return linear_start(misfit, linear) if linear.any() else None
 
     if unstarted.any() and (second := second_start(unstarted)):
@@ -213,7 +255,7 @@ def _minimise(
         if not is_tracing() and not solution.success and (second := second_start(True)):
             solution = solve_again(task, solution, second, _as_numpy)
     # Models such as (t / tau)**beta have no exact derivative at t = 0, and work in SciPy all the same.
-    may_retry = curve.jac == "auto" and curve.model.hosted is None and not is_tracing()
+    may_retry = curve.is_plain and curve.jac == "auto" and curve.model.hosted is None and not is_tracing()
     if may_retry and int(solution.status) in (Status.NONFINITE_JACOBIAN, Status.STALLED):
         curve = dataclasses.replace(curve, jac="finite-difference")
         return _minimise(curve, parameters, raw_x, options, callback, before)
@@ -221,8 +263,8 @@ def _minimise(
 
 
 def _errors(curve: Curve, task: Task, solution: Solution, absolute_sigma: bool) -> Uncertainty:
-    objective, omitted = task.plan.objective, curve.observations.omitted
-    if is_tracing() or curve.noise.is_known or not objective.pooled:
+    objective, omitted = task.plan.objective, curve.omitted
+    if is_tracing() or curve.noise.is_known or not (objective.pooled or isinstance(objective, Grouped)):
         arguments = curve.arguments(curve.noise.information)
         return uncertainty(sol=solution, absolute_sigma=absolute_sigma, omitted=omitted, **arguments)
     # The residuals are those that were fitted, so they need not be traced again.
@@ -252,10 +294,9 @@ def _complain(fit: CurveFit) -> None:
     if fit.solution.status == Status.STOPPED:
         return
     if not fit.success:
-        last = ", ".join(f"{name}={x:.6g}" for name, x in fit.params.items())
-        advice = report.advice(fit.solution, fit._names)
-        raise RuntimeError(f"Optimal parameters not found: {advice} Last tried: {last}.")
-    if unknown := [name for name, error in fit.stderr.items() if not np.isfinite(error)]:
+        last = ", ".join(f"{name}={x}" for name, x in report.last_tried(fit).items())
+        raise RuntimeError(f"Optimal parameters not found: {report.advice(fit)} Last tried: {last}.")
+    if unknown := [name for name, error in fit.stderr.items() if not np.isfinite(error).all()]:
         from scipy.optimize import OptimizeWarning  # Slow to import.
 
         warnings.warn(

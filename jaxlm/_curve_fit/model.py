@@ -6,7 +6,7 @@ import functools
 import inspect
 import warnings
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -22,10 +22,12 @@ from jaxlm._jaxpr.captured import Captured
 from jaxlm._jaxpr.settings import checked, unchecked
 from jaxlm._jaxpr.values import is_number, is_traced, is_tracing, numpy_for
 from jaxlm._objective.host import HostFunction
+from jaxlm._solution import Solution
 from jaxlm._solve.labels import as_flags, warn_of_pairs
 from jaxlm._solve.options import suggestion
 from jaxlm._solve.parameters import plain_start
 from jaxlm._solve.problem import Problem
+from jaxlm._uncertainty.result import Uncertainty
 
 Transform = Callable[[Array, Observations], Array]
 
@@ -35,7 +37,7 @@ _warned: weakref.WeakSet[Any] = weakref.WeakSet()
 class Parameters(NamedTuple):
     """Vectors in the order of the model's arguments. `fixed` is None if nothing is.
 
-    `unstarted` marks the parameters that got no start from the user.
+    `unstarted` marks the parameters that got no start from the user. `spans` are where each name lies.
     """
 
     names: tuple[str, ...]
@@ -44,6 +46,7 @@ class Parameters(NamedTuple):
     upper: Any
     fixed: Any
     unstarted: np.ndarray
+    spans: tuple[range, ...]
 
     @classmethod
     def of(cls, f: Callable[..., Any], p0: Any, bounds: Any, fixed: Any, extra: int) -> "Parameters":
@@ -67,7 +70,8 @@ class Parameters(NamedTuple):
         # A default start is inside the box as read. For a list of tuples, try the one without bounds.
         as_in_minimize = p0 is None and type(bounds) is list and type(bounds[0]) is tuple
         warn_of_pairs(bounds, np.ones(len(names)) if as_in_minimize else start)
-        return cls(names, start, lower, upper, _fixed_mask(names, fixed), unstarted)
+        spans = tuple(range(place, place + 1) for place in range(len(names)))
+        return cls(names, start, lower, upper, _fixed_mask(names, fixed), unstarted, spans)
 
     @property
     def free_count(self) -> Any:
@@ -151,7 +155,7 @@ def _fixed_mask(names: tuple[str, ...], fixed: Any) -> Any:
     if fixed is None:
         return None
     if isinstance(fixed, Mapping):
-        _check_known("fixed", names, fixed)
+        check_known("fixed", names, fixed)
         fixed = [fixed.get(name, False) for name in names]
     mask = numpy_for(fixed).asarray(fixed)
     if mask.dtype != bool:
@@ -165,7 +169,7 @@ def _vector(label: str, names: tuple[str, ...], given: Any, defaults: Mapping[st
     """Return one number for each name, from a scalar, a sequence or a dict. None means the default."""
     given = by_label(label, given, names)
     if given is None or isinstance(given, Mapping):
-        _check_known(label, names, given or {})
+        check_known(label, names, given or {})
         given = [(given or {}).get(name) for name in names]
     if isinstance(given, list | tuple) and len(given) == len(names):
         given = [defaults[name] if value is None else value for name, value in zip(names, given, strict=True)]
@@ -185,7 +189,7 @@ def _numbers(label: str, given: Any) -> Any:
     return np.ma.filled(array.astype(float), np.nan) if np.ma.isMaskedArray(array) else array
 
 
-def _check_known(label: str, names: tuple[str, ...], given: Mapping[Any, Any]) -> None:
+def check_known(label: str, names: tuple[str, ...], given: Iterable[Any]) -> None:
     for name in given:
         if name not in names:
             hint = suggestion(str(name), names)
@@ -320,8 +324,26 @@ class Curve:
         return {"fun": functools.partial(self._residuals, transform), "args": self.data, "jac": jac}
 
     @property
-    def data(self) -> tuple[Observations, tuple[Any, ...]]:
+    def data(self) -> tuple[Any, ...]:
         return self.observations, self.args
+
+    @property
+    def omitted(self) -> Any:
+        """How many residuals are zero, and stand for nothing."""
+        return self.observations.omitted
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has only the model's own parameters, and so few that differences can serve."""
+        return type(self) is Curve and type(self.model) is Call
+
+    def solution_of_model(self, solution: Solution) -> Solution:
+        """Return the part of a solution that the user sees."""
+        return solution
+
+    def errors_of_model(self, whole: Uncertainty) -> Uncertainty:
+        """Return the same of its errors."""
+        return whole
 
     @unchecked
     def _residuals(self, transform: Transform, p: Array, observations: Observations, args: Any) -> Array:

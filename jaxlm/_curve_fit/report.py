@@ -5,7 +5,7 @@ import itertools
 import math
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,8 +72,9 @@ def as_html(fit: Any) -> str:
     )
 
 
-def advice(solution: Any, names: Sequence[str]) -> str:
+def advice(fit: Any) -> str:
     """Return what to try after a failure."""
+    solution, names = fit.solution, fit._entry_names()
     return " ".join(filter(None, [solution._explained(names), _ADVICE.get(Status(int(solution.status)))]))
 
 
@@ -105,18 +106,18 @@ def _report(fit: Any) -> _Report:
 
 def _of_success(fit: Any) -> _Report:
     errors = fit._uncertainty._errors
-    fixed = np.zeros(len(fit._names), bool) if not errors.box else np.equal(*errors.box)
+    fixed = np.zeros(errors.x.shape, bool) if not errors.box else np.equal(*errors.box)
     stderr, active = np.asarray(fit._uncertainty.stderr), np.asarray(fit.solution.active)
     rows: list[tuple[str, ...]] = []
-    for name, value, error, is_fixed, side in zip(
-        fit._names, np.asarray(fit.popt), stderr, fixed, active, strict=True
-    ):
-        if is_fixed:
+    for name, value, error, side, is_fixed in _by_name(fit, fit.popt, stderr, active, fixed):
+        if value.ndim:
+            rows.append(_medians(name, value, error, side * ~is_fixed, f"median of {value.size}"))
+        elif is_fixed:
             rows.append((name, f"{value:.6g}", "", "fixed"))
-            continue
-        remarks = [f"at its {'lower' if side < 0 else 'upper'} bound"] if side else []
-        remarks += ["not determined by the data"] if np.isinf(error) else []
-        rows.append((name, *rounded(float(value), float(error)), ", ".join(remarks)))
+        else:
+            remarks = [f"at its {'lower' if side < 0 else 'upper'} bound"] if side else []
+            remarks += ["not determined by the data"] if np.isinf(error) else []
+            rows.append((name, *rounded(float(value), float(error)), ", ".join(remarks)))
 
     notes = [_goodness(fit), *fit._units, *_correlations(fit)]
     if np.any(active[~fixed]):
@@ -125,6 +126,24 @@ def _of_success(fit: Any) -> _Report:
         notes.append("To determine the rest, hold a parameter with fixed, simplify the model, or add data.")
     title = f"Fit converged in {int(fit.solution.steps)} steps"
     return _Report(title, ("parameter", "value", "std. error", ""), rows, notes)
+
+
+def _by_name(fit: Any, *vectors: Any) -> Iterator[Any]:
+    """Yield each name, with its part of each vector."""
+    return zip(fit._names, *(fit._by_name(np.asarray(vector)).values() for vector in vectors), strict=True)
+
+
+def _medians(name: str, value: Any, error: Any, side: Any, *remarks: str) -> tuple[str, ...]:
+    tallies = (np.count_nonzero(side), "at a bound"), (np.isinf(error).sum(), "not determined")
+    remark = ", ".join([*remarks, *(f"{count} {what}" for count, what in tallies if count)])
+    return (name, *rounded(float(np.median(value)), float(np.median(error))), remark)
+
+
+def last_tried(fit: Any) -> dict[str, str]:
+    """Return each parameter of a fit that has failed, as text."""
+    return {
+        name: f"{np.median(x):.6g}{' (median)' * bool(x.ndim)}" for name, x in _by_name(fit, fit.solution.x)
+    }
 
 
 def _goodness(fit: Any) -> str:
@@ -141,6 +160,8 @@ def _goodness(fit: Any) -> str:
 
 
 def _correlations(fit: Any) -> list[str]:
+    if fit.popt.size > len(fit._names):  # Those of a global fit are too many.
+        return []
     matrix = np.asarray(fit.correlation)
     pairs = [
         pair
@@ -157,11 +178,9 @@ def _correlations(fit: Any) -> list[str]:
 
 
 def _of_failure(fit: Any) -> _Report:
-    rows = [
-        (name, f"{x:.6g}", "", "") for name, x in zip(fit._names, np.asarray(fit.solution.x), strict=True)
-    ]
+    rows = [(name, x, "", "") for name, x in last_tried(fit).items()]
     title = f"Fit FAILED after {int(fit.solution.steps)} steps: {Status(int(fit.solution.status)).name}"
-    return _Report(title, ("parameter", "last tried", "", ""), rows, [advice(fit.solution, fit._names)])  # type: ignore[arg-type]
+    return _Report(title, ("parameter", "last tried", "", ""), rows, [advice(fit)])  # type: ignore[arg-type]
 
 
 def _of_batch(fit: Any) -> _Report:
@@ -169,12 +188,8 @@ def _of_batch(fit: Any) -> _Report:
     summary, *counts = fit.solution.message.splitlines()
     rows: list[tuple[str, ...]] = []
     if good.any():
-        values, errors = np.asarray(fit.popt)[good].T, np.asarray(fit._uncertainty.stderr)[good].T
-        bounded = np.count_nonzero(np.asarray(fit.solution.active)[good], axis=0)
-        for name, value, error, at_bound in zip(fit._names, values, errors, bounded, strict=True):
-            tallies = (at_bound, "at a bound"), (np.isinf(error).sum(), "not determined")
-            remark = ", ".join(f"{count} {what}" for count, what in tallies if count)
-            rows.append((name, *rounded(float(np.median(value)), float(np.median(error))), remark))
+        vectors = fit.popt, fit._uncertainty.stderr, fit.solution.active
+        rows = [_medians(*each) for each in _by_name(fit, *(np.asarray(vector)[good] for vector in vectors))]
     failures = [line for line in counts if Status[line.split()[1].rstrip(":")] > Status.NOISE_FLOOR]
     failures += [
         text for status, text in _ADVICE.items() if np.any(np.asarray(fit.solution.status) == status)

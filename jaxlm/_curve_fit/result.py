@@ -13,6 +13,7 @@ from jax import Array
 from jaxlm._curve_fit import report
 from jaxlm._curve_fit.model import Curve
 from jaxlm._curve_fit.observations import as_floats, as_predictors
+from jaxlm._curve_fit.shared import Shapes, unflattened
 from jaxlm._curve_fit.source import Source
 from jaxlm._curve_fit.units import at_resolution_of, spread_in
 from jaxlm._jaxpr.settings import unchecked
@@ -38,7 +39,8 @@ class CurveFit:
     them inside the transformed function.
 
     Attributes:
-      popt: the parameters, in the order of the model's arguments; NaN if a traced fit failed.
+      popt: the parameters, in the order of the model's arguments; NaN if a traced fit failed. With
+        `shared`, one that is not shared takes a place for each curve.
       solution: the solver's `Solution`, with the weighted residuals, the status and a message.
     """
 
@@ -60,7 +62,7 @@ class CurveFit:
 
     @property
     def params(self) -> dict[str, Array]:
-        """The parameters by name."""
+        """The parameters by name. With `shared`, the others are arrays over the curves."""
         return self._by_name(self.popt)
 
     @property
@@ -89,6 +91,11 @@ class CurveFit:
     def success(self) -> Array:
         """Whether the fit reached a minimum."""
         return self.solution.success
+
+    @property
+    def x_shift(self) -> Array | None:
+        """With `sigma_x`, the estimate of each true x less that given, shaped like `xdata`; or None."""
+        return self.solution.aux
 
     def propagate(self, function: Callable[..., Any], args: tuple[Any, ...] = ()) -> Estimate:
         """Return `function(params, *args)` and its standard errors, to first order.
@@ -142,6 +149,8 @@ class CurveFit:
     def profile(self, level: float = 0.95) -> Interval:
         """Return the profile-likelihood intervals, as dicts by name. See `Uncertainty.profile`."""
         curve, level = self._curve("profile"), check_level(level)
+        if self.x_shift is not None:
+            raise ValueError("profile cannot serve a fit with sigma_x. Read stderr, or refit with fixed.")
 
         def ends(errors: Errors, solution: Solution, data: Any) -> tuple[Array, Array]:
             arguments = curve.arguments(curve.noise.residuals) | {"args": data}
@@ -188,7 +197,7 @@ class CurveFit:
             name: value for name, value in vars(self).items() if name in ("_units", "_factors") and value
         }
         return (
-            CurveFit,
+            type(self),
             tuple(getattr(self, field.name) for field in dataclasses.fields(self)),
             extras or None,
         )
@@ -215,6 +224,9 @@ class CurveFit:
         )
         return dict(zip(self._names, entries, strict=True))
 
+    def _entry_names(self) -> Iterator[str]:
+        return iter(self._names)
+
     @unchecked
     def _details(self) -> tuple[dict[str, Any], str, Any]:
         """Return SciPy's `infodict`, `mesg` and `ier`, whose codes 1 to 4 are successes."""
@@ -228,3 +240,19 @@ class CurveFit:
             solution.message,
             code,
         )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class GlobalFit(CurveFit):
+    """The result of a fit with `shared`, whose other parameters are arrays of these shapes."""
+
+    _shapes: Shapes = dataclasses.field(metadata=_STATIC)
+
+    @unchecked
+    def _by_name(self, vector: Any) -> dict[str, Array]:
+        return dict(zip(self._names, unflattened(self._shapes, vector), strict=True))
+
+    def _entry_names(self) -> Iterator[str]:
+        pairs = zip(self._names, self._shapes, strict=True)
+        return (f"{name}{list(index) or ''}" for name, shape in pairs for index in np.ndindex(shape))

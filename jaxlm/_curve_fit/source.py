@@ -32,6 +32,8 @@ class Source(NamedTuple):
 
     @classmethod
     def of(cls, curve: Curve, units: Units) -> "Source":
+        # The shifts of x belong to the data alone, and so have no part in a band.
+        curve = Curve(*(getattr(curve, field.name) for field in dataclasses.fields(Curve)))
         roots = curve.model, curve.jac, curve.args, curve.observations.x
         return cls(curve, units, Captured(*roots).keep_arrays())
 
@@ -66,4 +68,7 @@ def _gives(curve: Curve, solution: Solution) -> bool:
         size = np.fmax.reduce(np.abs([near - now, share * now, _SCATTER * (again - now)]), axis=None)
         return now.shape == then.shape and bool(np.all(np.abs(now - then) <= size))
 
-    return call_in_float64(agrees, solution.x, curve.data, model=lambda x, args: fun(x, *args))
+    observations, args = curve.data
+    if solution.aux is not None:
+        observations = observations._replace(x=observations.x + np.asarray(solution.aux))
+    return call_in_float64(agrees, solution.x, (observations, args), model=lambda x, args: fun(x, *args))

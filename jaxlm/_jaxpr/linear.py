@@ -15,7 +15,9 @@ from jaxlm._jaxpr import names
 from jaxlm._jaxpr.columns import TAKE_APART
 from jaxlm._jaxpr.program import CACHE_SIZE, Program
 from jaxlm._jaxpr.values import is_inexact
-from jaxlm._jaxpr.walk import interpret, opened
+from jaxlm._jaxpr.walk import interpret, scan_operands
+
+Places = tuple[int | range, ...]
 
 _LINEAR, _OTHER = 1, 2
 
@@ -27,18 +29,19 @@ class _Degrees(NamedTuple):
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
-def linear_parameters(program: Program, candidates: tuple[int, ...]) -> tuple[int, ...]:
+def linear_parameters(program: Program, candidates: Places) -> Places:
     """Return those candidates in which the first output is jointly linear, and on which it depends.
 
-    They are places in the last argument. Of two that multiply each other, the earlier candidate is taken.
+    Each is a place in the last argument, or a range of them.
+    Of two that multiply each other, the earlier candidate is taken.
     """
     *others, x = program.argument_shapes
 
-    def degree(places: tuple[int, ...]) -> int:
-        start = _Degrees(np.isin(np.arange(x.size), places).astype(np.int8))
+    def degree(places: Places) -> int:
+        start = _Degrees(np.isin(np.arange(x.size), np.hstack([[], *places])).astype(np.int8))
         return _of(interpret(program.jaxpr, [*others, start], _follow)[0]).max(initial=0)
 
-    def extended(taken: tuple[int, ...], more: tuple[int, ...]) -> tuple[int, ...]:
+    def extended(taken: Places, more: Places) -> Places:
         if degree(taken + more) <= _LINEAR:
             return taken + more
         half = len(more) // 2
@@ -87,13 +90,7 @@ def _rule(equation: JaxprEqn, degrees: list[np.ndarray]) -> Any:
 def _through_scan(equation: JaxprEqn, degrees: Sequence[Any]) -> list[Any]:
     """Follow the body until the degrees of its carry have stopped rising."""
     body = equation.params["jaxpr"]
-
-    def unsliced(inner: Sequence[Any], outer: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(inner, outer, strict=True))
-
-    # The operands are constants, the carry and what is sliced. The results begin with the carry.
-    end = unsliced(opened(body)[0].invars, equation.invars)
-    first = end - unsliced(opened(body)[0].outvars, equation.outvars)
+    first, end = scan_operands(equation)
     degrees = [*degrees[:first], *(each.max(initial=0) for each in degrees[first:])]
     while True:
         results = interpret(body, [_Degrees(np.asarray(each)) for each in degrees], _follow)

@@ -28,6 +28,7 @@ IOTA = "iota"
 JIT = "jit"
 LT = "lt"
 MUL = "mul"
+PAD = "pad"
 POLYVAL = "polynomial"  # In older versions of JAX it is a scan.
 POW = "pow"
 PVARY = "pvary"
@@ -43,6 +44,8 @@ SQUARE = "square"
 SQUEEZE = "squeeze"
 STACK = "stack"
 STOP_GRADIENT = "stop_gradient"
+TILE = "tile"
+TRANSPOSE = "transpose"
 UNSTACK = "unstack"
 WHILE = "while"
 
@@ -95,6 +98,9 @@ OTHER_SUMS = frozenset([
     *("broadcast_in_dim", "transpose", "rev", "pad", "concatenate", "stack", "reduce_sum", "cumsum", "fft"),
     *("gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice"),
 ])  # fmt: skip
+REDUCTIONS = frozenset([
+    *("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin"),
+])  # fmt: skip
 # To these any integer is as good as another.
 TAKES_A_SEED = frozenset(["random_seed", "random_fold_in"])
 # After one of these, a sum of squares still counts as one.
@@ -114,6 +120,7 @@ PARAMETERS = {
     CONV_GENERAL_DILATED: ("dimension_numbers",),
     CUSTOM_JVP: ("num_consts",),
     CUSTOM_VJP: ("num_consts",),
+    DOT_GENERAL: ("dimension_numbers",),
     DYNAMIC_SLICE: ("slice_sizes",),
     FFT: ("fft_lengths",),
     GATHER: ("dimension_numbers", "mode", "slice_sizes"),

@@ -1,4 +1,4 @@
-"""Structure that can be read off a program: a sum of squares, its memory, and blocks of parameters."""
+"""Structure that can be read off a program: a sum of squares, its memory and work, and blocks of parameters."""
 
 import functools
 import itertools
@@ -6,9 +6,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from jaxlm._jaxpr import names
+from jaxlm._jaxpr.columns import TAKE_APART
 from jaxlm._jaxpr.program import CACHE_SIZE, Program
 from jaxlm._jaxpr.walk import equations, interpret, opened
 
@@ -59,6 +60,25 @@ def item_bytes(program: Program, mapped: int) -> int:
     # An array just as large as a shared one is most likely made from it, and shared too.
     largest = max(between - set(arguments[:-mapped]), default=0)
     return max(2 * (sum(arguments[-mapped:]) + sum(map(size, program.jaxpr.out_avals)) + largest), 1)
+
+
+def operations(jaxpr: Any) -> float:
+    """Count a program's arithmetic: the entries of each result, times the terms summed into one."""
+    count = 0.0
+    for equation in opened(jaxpr)[0].eqns:
+        name, params = equation.primitive.name, equation.params
+        shapes = [getattr(atom.aval, "shape", ()) for atom in (*equation.invars, *equation.outvars)]
+        if inner := list(jaxprs_in_params(params)):
+            count += sum(map(operations, inner)) * params.get("length", 1)
+        elif name == names.DOT_GENERAL:
+            count += math.prod(shapes[-1]) * math.prod(
+                shapes[0][a] for a in params["dimension_numbers"][0][0]
+            )
+        elif name == names.CONV_GENERAL_DILATED:
+            count += math.prod(shapes[-1]) * math.prod(shapes[1])
+        elif name not in TAKE_APART:
+            count += max(map(math.prod, shapes), default=0)
+    return count
 
 
 # The most parameters in a block. The cost of inverting one grows with the cube of its width.

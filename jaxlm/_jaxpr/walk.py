@@ -40,6 +40,18 @@ def scan_keeps_custom_jvp() -> bool:
     return CUSTOM_JVP in primitives_of(jax.make_jaxpr(gradient)(1.0))
 
 
+def scan_operands(equation: JaxprEqn) -> tuple[int, int]:
+    """Return where a scan's carry begins and ends, between its constants and the operands that it slices."""
+    body = opened(equation.params["jaxpr"])[0]
+
+    # The parameters that count them differ between versions of JAX. The ranks do not.
+    def unsliced(inner: Sequence[Any], outer: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(inner, outer, strict=True))
+
+    end = unsliced(body.invars, equation.invars)
+    return end - unsliced(body.outvars, equation.outvars), end
+
+
 def bind(equation: JaxprEqn, operands: Sequence[Any], **changed_params: Any) -> list[Any]:
     """Apply an equation's primitive, and return its results as a list."""
     primitive = equation.primitive

@@ -22,7 +22,7 @@ from jaxlm._linalg.lanes import (
 from jaxlm._linalg.spectrum import spectrum
 
 # With a larger relative error than this, the sign of an inverse is in doubt.
-_MAX_INVERSE_ERROR = 1 / 8
+MAX_INVERSE_ERROR = 1 / 8
 
 
 class DenseInverse(NamedTuple):
@@ -70,7 +70,7 @@ class Dense(NamedTuple):
         root = jnp.sqrt(jnp.where(free, jnp.where(squares > 0, squares, jnp.nan), jnp.inf))
         scale = 1 / root
         inverse = definite_inverse(jnp.where(on_diagonal(self.matrix), 1, self.matrix * outer(scale)))
-        definite = every(diagonal(inverse) * rounding + 0 * scale < _MAX_INVERSE_ERROR)
+        definite = every(diagonal(inverse) * rounding + 0 * scale < MAX_INVERSE_ERROR)
         return DenseInverse(scale, root, inverse, definite)
 
 
@@ -107,7 +107,7 @@ class Triangular(NamedTuple):
         root = triangular_inverse(
             triangular_factor(transpose(jnp.concatenate([self.factor * scale, damping])))
         )
-        definite = every(jnp.sqrt(dot(root, root)) * rounding < _MAX_INVERSE_ERROR)
+        definite = every(jnp.sqrt(dot(root, root)) * rounding < MAX_INVERSE_ERROR)
         return TriangularInverse(root * scale[:, None], definite)
 
 

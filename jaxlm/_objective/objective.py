@@ -37,7 +37,7 @@ class Data(NamedTuple):
     """The arrays that an objective's programs read."""
 
     function: tuple[Any, ...]
-    derivative: tuple[Any, ...] = ()
+    derivative: Any = ()
     loss: tuple[Any, ...] = ()
     f_scale: Any = None
 
@@ -121,12 +121,14 @@ class Objective(abc.ABC):
       derivative: how to get the Jacobian or Hessian: an option's name, or the program of the user's own.
       eps: the rounding unit of the coarsest dtype that x or the value passes through.
       matrix_free: whether it is solved and differentiated by products alone.
+      tries_cg: whether conjugate gradients come before a dense solve, which then only takes their failures.
     """
 
     program: Program
     derivative: str | Program
     eps: float
     matrix_free: bool = dataclasses.field(default=False, kw_only=True)
+    tries_cg: bool = dataclasses.field(default=False, kw_only=True)
 
     # Whether even its cheapest model has the whole Hessian, and so may be indefinite.
     is_newton: ClassVar[bool]
@@ -218,6 +220,16 @@ class Objective(abc.ABC):
     def pooled(self) -> bool:
         """Whether a batch of its fits shares a pool. Large ones go in turn."""
         return not self.matrix_free
+
+    @property
+    def has_fast_stage(self) -> bool:
+        """Whether its solve begins with the normal equations."""
+        return not (self.matrix_free or self.tries_cg)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether every stage of its solve has a dense matrix."""
+        return self.pooled and not self.tries_cg
 
     @property
     def sum_rounding(self) -> float:

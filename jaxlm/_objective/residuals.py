@@ -276,8 +276,10 @@ class Residuals(Objective):
 
     def weighted_columns(self, inputs: Inputs, x: Array, near: Array) -> Columns:
         """Return columns whose inner products are the curvature, the gradient and, last, twice the cost."""
-        columns: Any
-        residuals, columns = self.linearise(inputs, x)
+        return self.weighted(inputs, *self.linearise(inputs, x), near)
+
+    def weighted(self, inputs: Inputs, residuals: Array, columns: Any, near: Array) -> Columns:
+        """Do the same for these residuals and columns."""
         last = [residuals]
         if self.loss is not None:
             weights = self.weights(inputs, residuals)

@@ -52,7 +52,7 @@ def symbolic_sizes() -> Sizes:
 def is_modest(objective: Objective) -> bool:
     """Tell whether a problem has a size for NumPy."""
     size, entries = objective.size, objective.size * objective.rows
-    return objective.pooled and is_small(size, MAX_PARAMETERS) and is_small(entries, _MAX_JACOBIAN_ENTRIES)
+    return objective.is_dense and is_small(size, MAX_PARAMETERS) and is_small(entries, _MAX_JACOBIAN_ENTRIES)
 
 
 def suits_numpy(objective: Objective, inputs: Inputs) -> bool:

@@ -17,7 +17,8 @@ from jaxlm._jaxpr.settings import checked, forbids_infs, unchecked
 from jaxlm._jaxpr.values import is_number
 from jaxlm._jaxpr.wrapped import stage_if_harmless
 from jaxlm._optax.step import Chosen, Solver, advance
-from jaxlm._solve.objective import SOLVERS, flatten_residuals
+from jaxlm._solve.linear_solver import SOLVERS
+from jaxlm._solve.objective import flatten_residuals
 from jaxlm._solve.options import check_args, check_choice, check_function, check_number
 from jaxlm._solve.parameters import Layout
 from jaxlm.methods._nielsen import Damping

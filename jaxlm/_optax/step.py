@@ -21,7 +21,7 @@ from jaxlm._objective.derivatives import (
     autodiff_mode,
     jacobian_products,
 )
-from jaxlm._solve.objective import check_dense_size, suits_dense
+from jaxlm._solve.linear_solver import check_dense_size, suits_dense
 from jaxlm._step.preconditioner import sketch
 from jaxlm.methods._nielsen import Damping
 

@@ -14,12 +14,12 @@ from jaxlm._objective.scalar import scalar_objective
 from jaxlm._solve import options
 from jaxlm._solve.key_order import warn_of_key_order
 from jaxlm._solve.labels import warn_of_pairs
+from jaxlm._solve.linear_solver import with_linear_solver, with_structure
 from jaxlm._solve.objective import (
     check_differentiable,
     resolve_loss,
     stage_derivative,
     stage_residuals,
-    with_linear_solver,
 )
 from jaxlm._solve.problem import Problem
 from jaxlm._solve.row_chunk import in_slices
@@ -39,9 +39,10 @@ def pose_residuals(
     linear_solver: Any,
     row_chunk: Any,
     has_aux: Any,
+    in_any_trace: bool = False,
     **shared: Any,
 ) -> Task:
-    """Check the arguments of `least_squares`."""
+    """Check the arguments of `least_squares`. See `with_structure` for `in_any_trace`."""
     problem = Problem.of(x0, args, bounds, fixed)
     warn_of_pairs(bounds, problem.start)
     method = options.resolve_method(method, problem.layout.dtype)
@@ -52,7 +53,7 @@ def pose_residuals(
     )
     if row_chunk is None:
         objective, data = stage(problem)
-        objective = with_linear_solver(objective, linear_solver, method, "jac")
+        objective, data = with_structure(objective, data, linear_solver, method, in_any_trace=in_any_trace)
     else:
         objective, data = in_slices(problem, row_chunk, linear_solver, method, stage)
     warn_of_key_order(problem, fun, x0, args, objective.program)

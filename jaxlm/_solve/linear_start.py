@@ -7,7 +7,7 @@ passes from a good start, and lost one fit in twenty.
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +21,7 @@ from jaxlm._jaxpr.linear import linear_parameters
 from jaxlm._jaxpr.values import is_staging, is_traced, is_tracing, numpy_for
 from jaxlm._linalg.lanes import select
 from jaxlm._numpy.eager import to_jax
+from jaxlm._objective.grouped import Grouped
 from jaxlm._solution import Solution
 from jaxlm._solve import deferred, options
 from jaxlm._solve.parameters import flatten_start
@@ -41,15 +42,20 @@ class LinearStart(NamedTuple):
     size: Any
 
 
-def solvable(task: Task, candidates: Any) -> np.ndarray:
-    """Mark the linear parameters among the candidates, but for those that are known to be held."""
+def solvable(task: Task, candidates: Any, spans: Sequence[range] = ()) -> np.ndarray:
+    """Mark the linear parameters among the candidates, but for those that are known to be held.
+
+    Given `spans` of the flat vector, each is taken or left as a whole, and nothing beyond them is taken.
+    """
     objective, box = task.plan.objective, task.fit.inputs.box
-    free = np.full(objective.size, objective.pooled and not objective.is_newton) & candidates
+    has_matrix = objective.pooled or isinstance(objective, Grouped)
+    free = np.full(objective.size, has_matrix and not objective.is_newton) & candidates
     held = box.lower == box.upper if isinstance(box, Box) and not is_traced(box) else task.problem.is_fixed
     if held is not None and not is_traced(held):
         free &= ~np.asarray(held)
-    found = linear_parameters(objective.program, tuple(np.flatnonzero(free).tolist())) if free.any() else ()
-    return np.isin(np.arange(objective.size), found)
+    places = [span for span in spans if free[span].all()] if spans else np.flatnonzero(free).tolist()
+    found = linear_parameters(objective.program, tuple(places)) if places else ()
+    return np.isin(np.arange(objective.size), np.hstack([[], *found]))
 
 
 def linear_start(task: Task, linear: np.ndarray) -> LinearStart:

@@ -1,6 +1,5 @@
 """The options that shape an objective: `loss`, `jac`, `hess` and `linear_solver`."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -15,12 +14,11 @@ from jaxlm._jaxpr.program import CACHE_SIZE, Program, stage
 from jaxlm._jaxpr.settings import checked
 from jaxlm._jaxpr.structure import sums_squares
 from jaxlm._jaxpr.values import is_traced
-from jaxlm._objective.derivatives import Differences
 from jaxlm._objective.losses import LOSSES, Rho, from_zero
 from jaxlm._objective.objective import Data, Objective
 from jaxlm._objective.residuals import Residuals
 from jaxlm._solve import options
-from jaxlm._solve.options import JACOBIANS, METHODS, check_choice
+from jaxlm._solve.options import JACOBIANS, check_choice
 from jaxlm._solve.parameters import Layout
 from jaxlm._solve.problem import Problem
 from jaxlm._solve.scipy_loss import from_three_rows
@@ -177,67 +175,3 @@ def check_differentiable(objective: SomeObjective, name: str) -> SomeObjective:
         )
         raise TypeError(f"JAX cannot differentiate fun. Give it a custom derivative, or {remedy}.")
     return objective
-
-
-SOLVERS = "auto", "dense", "cg"
-# "auto" is dense up to this many parameters. The benchmark's section "large" measures both sides of it.
-MAX_DENSE_PARAMETERS = 1000
-# No dense solve may hold a larger matrix.
-MAX_DENSE_BYTES = 2**31
-# The `row_chunk` that an error suggests keeps a slice's Jacobian to 64 MiB in float64.
-_SUGGESTED_ENTRIES, _MAX_SUGGESTED_ROWS = 2**23, 2**16
-
-
-def with_linear_solver(objective: SomeObjective, option: Any, method: Method, name: str) -> SomeObjective:
-    """Return the objective, marked as matrix-free if that is how to solve it. `name` is "jac" or "hess"."""
-    check_choice("linear_solver", option, SOLVERS)
-    rows, size = objective.rows, objective.size
-    itemsize = objective.program.shapes[0].dtype.itemsize
-    if option == "dense" or option == "auto" and suits_dense(rows, size, size, itemsize):
-        check_dense_size(rows, size, size, itemsize, _remedies(objective))
-        return objective
-    obstacle = _obstacle(objective, method, name)
-    if obstacle is None:
-        return check_differentiable(dataclasses.replace(objective, matrix_free=True), name)
-    if option == "cg":
-        raise ValueError(f'linear_solver="cg" {obstacle}, or pass linear_solver="dense".')
-    check_dense_size(rows, size, size, itemsize, f"{_remedies(objective)}. That {obstacle}")
-    return objective
-
-
-def suits_dense(rows: int, size: int, order: int, itemsize: int) -> bool:
-    """Tell whether "auto" is dense for a Jacobian of shape (rows, size) and a system of this order."""
-    return order <= MAX_DENSE_PARAMETERS and rows * size * itemsize <= MAX_DENSE_BYTES
-
-
-def check_dense_size(rows: int, size: int, order: int, itemsize: int, remedy: str) -> None:
-    """Refuse a dense solve whose Jacobian, or whose system of this order, passes the limit."""
-    shape = (rows, size) if rows * size >= order**2 else (order, order)
-    if (needed := shape[0] * shape[1] * itemsize) > MAX_DENSE_BYTES:
-        raise ValueError(
-            f"A dense solve would hold a {shape[0]:,} x {shape[1]:,} matrix of {needed / 2**30:,.1f} GiB, "
-            f"but the limit is {MAX_DENSE_BYTES // 2**30} GiB. {remedy}."
-        )
-
-
-def _remedies(objective: Objective) -> str:
-    if objective.rows <= objective.size:
-        return 'Pass linear_solver="cg"'
-    rows = min(_MAX_SUGGESTED_ROWS, _SUGGESTED_ENTRIES // objective.size)
-    return f'Work through the data in slices with row_chunk={rows}, or pass linear_solver="cg"'
-
-
-def _obstacle(objective: Objective, method: Method, name: str) -> str | None:
-    """Say what keeps a problem from a matrix-free solve, and how to remove it; None if nothing does."""
-    if method._matrix_free() is None:
-        given = next(label for label, kind in METHODS.items() if isinstance(method, kind))
-        able = ", ".join(f'"{label}"' for label, kind in METHODS.items() if kind()._matrix_free())
-        return f'cannot serve method "{given}", which needs a factorised matrix. Choose from {able}'
-    if objective.derivative != "auto":
-        return f'forms no matrix, so it has no use for {name}. Leave {name}="auto"'
-    if not objective.has_reverse or isinstance(objective.second_mode, Differences):
-        return (
-            "needs first and second derivatives of fun in reverse mode, which JAX cannot take. Write loops "
-            "with lax.scan rather than lax.while_loop, and the model with jax.numpy"
-        )
-    return None

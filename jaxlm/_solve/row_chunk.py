@@ -17,7 +17,8 @@ from jaxlm._objective.chunked import Chunked
 from jaxlm._objective.objective import Data
 from jaxlm._objective.residuals import Residuals
 from jaxlm._objective.slicing import Arrays, Slicing
-from jaxlm._solve.objective import flatten_residuals, with_linear_solver
+from jaxlm._solve.linear_solver import with_linear_solver
+from jaxlm._solve.objective import flatten_residuals
 from jaxlm._solve.options import check_size
 from jaxlm._solve.problem import Problem, UntraceableError
 from jaxlm.methods._method import Method

@@ -19,7 +19,7 @@ from jaxlm._solve.parameters import Layout
 from jaxlm._solve.problem import Problem
 from jaxlm._solver.fast import FastStage
 from jaxlm._solver.job import Job
-from jaxlm._solver.safeguarded import SafeguardedStage
+from jaxlm._solver.safeguarded import SafeguardedStage, TentativeStage
 from jaxlm._solver.stage import Stage
 from jaxlm._status import RUNNING, WAITING, Status
 from jaxlm.methods._method import Method
@@ -41,15 +41,20 @@ class Plan(NamedTuple):
     def stages(self) -> tuple[Stage, ...]:
         if self.only_stage is not None:
             return (self.only_stage(self.objective),)
-        fast, safeguarded = (kind(self.objective, self.verbose) for kind in (FastStage, SafeguardedStage))
-        return (safeguarded,) if self.objective.matrix_free else (fast, safeguarded)
+        objective = self.objective
+        stages: list[Stage] = [FastStage(objective, self.verbose)] if objective.has_fast_stage else []
+        if objective.tries_cg:
+            by_products = dataclasses.replace(objective, matrix_free=True)
+            stages.append(TentativeStage(by_products, self.verbose, is_first=not stages))
+        return *stages, SafeguardedStage(objective, self.verbose, is_first=not stages)
 
     def job(self, *stages: Stage) -> Job:
         return Job(self.first_record, stages, self.objective.lane_bytes, self.objective.pooled)
 
     def given_to(self, stage: Stage, fit: Fit) -> Fit:
-        """Return what a stage needs of a fit. Only the first uses the method, so all share the second."""
-        return fit if type(stage) is type(self.stages[0]) else fit._replace(method=None)
+        """Return what a stage needs of a fit. One that has no use for the method serves them all."""
+        in_eigenbasis = isinstance(stage, SafeguardedStage) and not stage.objective.matrix_free
+        return fit._replace(method=None) if in_eigenbasis else fit
 
     def first_record(self, fit: Fit) -> Record:
         if fit.resume is not None:

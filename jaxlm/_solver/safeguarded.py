@@ -20,7 +20,7 @@ from jaxlm._solver.linear_solvers import ConjugateGradients, Eigendecomposition,
 from jaxlm._solver.second_order import Evidence, Findings, check_minimum
 from jaxlm._solver.stage import HARD_FITS, blank_state, is_near, is_poor, judge, report
 from jaxlm._solver.termination import StallMonitor, StoppingTest
-from jaxlm._status import RUNNING, Status
+from jaxlm._status import RUNNING, WAITING, Status
 from jaxlm._step.correction import down_the_wall
 from jaxlm._step.subproblem import SAFEGUARD, Step, Subproblem, Trial
 from jaxlm._tolerances import Tolerances
@@ -57,14 +57,19 @@ class _State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SafeguardedStage:
-    """See `Stage`."""
+    """See `Stage`. `is_first` tells whether no other stage comes before it."""
 
     objective: Objective
     verbose: bool
+    is_first: bool
 
     # A CPU takes hard fits one at a time, by LAPACK, which compiles sooner than rotations along the lanes.
     max_lanes: ClassVar[int] = 1
-    budgets: ClassVar[tuple[int, ...]] = (HARD_FITS,)
+
+    @property
+    def budgets(self) -> tuple[int, ...]:
+        # Conjugate gradients serve one fit at a time.
+        return (0 if self.objective.matrix_free else HARD_FITS,)
 
     def init(self, lanes: Lanes, record: Record) -> _State:
         solver = self._linear_solver(lanes)
@@ -74,7 +79,7 @@ class SafeguardedStage:
         return _State(point, rule, Step.blank(record.x), no, count, no, no, count, zero_below, monitor)
 
     def step(self, lanes: Lanes, record: Record, state: _State, begin: Array) -> tuple[Record, _State]:
-        running, tried, is_first = record.status == RUNNING, state.step, self.objective.matrix_free
+        running, tried, is_first = record.status == RUNNING, state.step, self.is_first
         state, phase, accepted = self._try_step(lanes, record, state, begin)
         state, status = self._choose_step(lanes, state, phase)
 
@@ -184,7 +189,7 @@ class SafeguardedStage:
         close = (success > 0) | test.is_close(newton, point, monitor.noise, phase.whole_hessian, overrules)
         monitor = monitor.after_solve(newton, close)
         # A fit that was handed on is not converging quickly, so a small decrement may be an inflection's.
-        passed = (success > 0) & (objective.matrix_free | ~test.is_loose(newton))
+        passed = (success > 0) & (self.is_first | ~test.is_loose(newton))
         ended = phase.live & point.finite & ~point.exact & (passed | monitor.stalled(close))
         ended &= state.corrections == 0
         final = ended & (phase.whole_hessian | (success > 0) & solver.can_check(subproblem))
@@ -258,6 +263,18 @@ class SafeguardedStage:
         if self.objective.matrix_free:
             return ConjugateGradients(self.objective, lanes.fit.method._matrix_free())
         return Eigendecomposition(self.objective, LM())
+
+
+class TentativeStage(SafeguardedStage):
+    """Conjugate gradients, which hand on to a dense solve what they cannot finish, or not soon."""
+
+    def step(self, lanes: Lanes, record: Record, state: _State, begin: Array) -> tuple[Record, _State]:
+        record, state = super().step(lanes, record, state, begin)
+        status = record.status
+        is_final = (status == Status.MAX_STEPS) | (status == Status.NONFINITE_RESIDUAL)
+        failed = (status > Status.NOISE_FLOOR) & ~is_final
+        slow = (status == RUNNING) & (record.steps >= limits.MAX_TENTATIVE_STEPS)
+        return record._replace(status=select(failed | slow, jnp.int32(WAITING), status)), state
 
 
 def _evaluate(solver: LinearSolver, lanes: Lanes, x: Array, former: Point) -> Point:

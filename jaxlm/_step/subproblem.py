@@ -1,11 +1,12 @@
 """What a method is given and what it gives back, whichever linear solver serves it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlm._box import Region, Unbounded, typical_size
+from jaxlm._linalg.arrow import Arrow
 from jaxlm._linalg.lanes import select
 from jaxlm._objective.objective import QuadraticModel
 
@@ -124,6 +125,11 @@ class Subproblem:
         self.model, self.box, self.norms, self.unit = model, box, norms, unit
         self.free = box.free(model.x, model.grad)
         self.grad = select(self.free, model.grad, 0)
+
+    @property
+    def copies(self) -> Any:
+        """See `Arrow.copies`."""
+        return self.model.hessian.copies() if isinstance(self.model.hessian, Arrow) else 1
 
     def positive(self, scale: Array) -> Array:
         """Replace the zeros of a scale, by what the gradient suggests if there is one."""

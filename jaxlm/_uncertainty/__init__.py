@@ -17,15 +17,24 @@ from jaxlm._jaxpr.values import is_traced, is_x64
 from jaxlm._numpy.eager import Eager, to_jax
 from jaxlm._numpy.translate import as_numpy
 from jaxlm._objective import stand_in
+from jaxlm._objective.grouped import Grouped
 from jaxlm._objective.objective import Data
 from jaxlm._objective.residuals import Residuals
 from jaxlm._solution import Solution, with_static
 from jaxlm._solve import options
+from jaxlm._solve.linear_solver import in_groups
 from jaxlm._solve.objective import resolve_loss, stage_residuals
 from jaxlm._solve.problem import Problem
-from jaxlm._uncertainty.errors import Errors, as_box, find_errors
+from jaxlm._uncertainty.errors import Errors, as_box, dense_root, find_errors
+from jaxlm._uncertainty.grouped import folded_root
+from jaxlm._uncertainty.memory import check_room
 from jaxlm._uncertainty.profile import find_profile
-from jaxlm._uncertainty.result import Uncertainty
+from jaxlm._uncertainty.result import GroupedUncertainty, Uncertainty
+
+_TOO_LARGE = (
+    "Take them from a part of the data or of the parameters. Those of a few shared parameters and many small "
+    "groups take little room, if jac is 'auto' and no index is traced."
+)
 
 
 @unchecked
@@ -43,7 +52,8 @@ def uncertainty(
     This can be jitted, mapped and differentiated. The solution remembers its loss, its bounds and what was
     fixed. A fixed parameter has an error of 0 and costs no degree of freedom. One on a bound has the error
     that it would have without the bound, so use `Uncertainty.profile` for it. One that the data do not
-    determine has inf. Under a robust loss, s² is Huber's estimate.
+    determine has inf. Under a robust loss, s² is Huber's estimate. Where a few parameters are shared and the
+    rest fall into small groups, time and memory are linear in their number.
 
     Args:
       fun: the function that `least_squares` was given.
@@ -90,14 +100,25 @@ def errors_at(
     convert: Callable[..., Any] = to_jax,
 ) -> Uncertainty:
     """Return the errors of a problem that starts at its solution. See `solve` for `convert`."""
+    profiler = functools.partial(find_profile, objective, data)
+    objective, data = in_groups(objective, data)
     inputs, given = Inputs(data, problem.box), (problem.start, sol.cost, sol.success, absolute_sigma, omitted)
+    statics = problem.layout, with_static(problem.others)
+    if isinstance(objective, Grouped):
+        found = Eager(_grouped_errors, (objective,), on_numpy=False)(inputs, *given)
+        return GroupedUncertainty(*found, *statics, objective.grouping)._with_profiler(profiler)  # type: ignore[call-arg]
+    rows, size = objective.rows, objective.size
+    check_room(
+        f"The errors of {size} parameters from {rows} residuals",
+        2 * rows * size + 4 * size**2,
+        problem.layout.dtype,
+        _TOO_LARGE,
+    )
     if stand_in.suits_numpy(objective, inputs):
         found = convert(_on_numpy(objective, inputs, tuple(map(as_numpy, given))), inputs)
     else:
         found = Eager(_errors, (objective,), on_numpy=False)(inputs, *given)
-    others = with_static(problem.others)
-    profiler = functools.partial(find_profile, objective, data)
-    return Uncertainty(*found, problem.layout, others)._with_profiler(profiler)  # type: ignore[call-arg]
+    return Uncertainty(*found, *statics)._with_profiler(profiler)  # type: ignore[call-arg]
 
 
 def stage_solved(
@@ -131,8 +152,13 @@ def stage_solved(
 
 
 def _errors(objective: Residuals, inputs: Inputs, *given: Any) -> tuple[Array, Array, Errors]:
-    errors = find_errors(objective, inputs, *given)
+    errors = find_errors(dense_root, objective, inputs, *given)
     return errors.covariance(), errors.stderr(), errors
+
+
+def _grouped_errors(objective: Grouped, inputs: Inputs, *given: Any) -> tuple[Array, Errors]:
+    errors = find_errors(folded_root, objective, inputs, *given)
+    return errors.stderr(), errors
 
 
 @np.errstate(all="ignore")

@@ -1,6 +1,7 @@
 """The covariance of a solution, in the form from which every kind of error follows."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,13 +25,26 @@ from jaxlm._solver.inverse import Inverse, Solved, invert
 _TABULATED = 1000
 
 
+class Root(NamedTuple):
+    """A root of (J'J)⁻¹. See `Errors` for the first two fields, and `Inverse` for the others."""
+
+    matrix: Array
+    null_space: Array
+    scale: Array
+    misfit: Array
+
+
+def _products(rows: Array) -> Array:
+    return product(rows, rows.T)
+
+
 class Errors(NamedTuple):
     """The errors of one fit. The covariance is `noise**2 * root @ root.T`.
 
     Attributes:
       x: the flat solution.
       box: its bounds, closed on the parameters that are fixed.
-      root: shape (n, n).
+      root: a row for each parameter. That of a fit with groups is folded; see `grouped.py`.
       null_space: the columns of `root` that stand for directions which the data do not determine.
       noise: the standard deviation of a residual: NaN for a failed fit, inf if no freedom is left for it.
       stiffness: the mean curvature of the loss, 1 for plain least squares.
@@ -61,22 +75,22 @@ class Errors(NamedTuple):
     def stderr(self) -> Array:
         return self.of_rows(self.root)
 
-    def covariance(self) -> Array:
+    def covariance(self, products: Callable[[Array], Array] = _products) -> Array:
         stderr = self.stderr()
         finite, zero = jnp.isfinite(stderr), stderr == 0
         noise = jnp.where(jnp.isfinite(self.noise), self.noise, 0)
         rows = jnp.where(self.null_space | ~finite[:, None], 0, self.root) * noise
         special = jnp.where(zero[:, None] | zero, 0, lax.stop_gradient(stderr[:, None] + stderr))
-        return jnp.where(finite[:, None] & finite, product(rows, rows.T), special)
+        return jnp.where(finite[:, None] & finite, products(rows), special)
 
-    def correlation(self) -> Array:
+    def correlation(self, products: Callable[[Array], Array] = _products) -> Array:
         unit = lengths(self.root, self.null_space)
         defined = (unit > 0) & jnp.isfinite(unit)
         rows = (
             jnp.where(self.null_space | ~defined[:, None], 0, self.root)
             / jnp.where(defined, unit, 1)[:, None]
         )
-        matrix = jnp.where(jnp.eye(len(rows), dtype=bool), 1, jnp.clip(product(rows, rows.T), -1, 1))
+        matrix = jnp.where(jnp.eye(len(rows), dtype=bool), 1, jnp.clip(products(rows), -1, 1))
         return jnp.where(defined[:, None] & defined, matrix, jnp.nan)
 
     def multiplier(self, level: float) -> Array:
@@ -92,6 +106,7 @@ class Errors(NamedTuple):
 
 
 def find_errors(
+    find_root: Callable[[Any, Solved], Root],
     objective: Residuals,
     inputs: Inputs,
     x: Array,
@@ -102,7 +117,7 @@ def find_errors(
 ) -> Errors:
     """Return the errors of a solution. `omitted` of its residuals stand for missing data, and are zero."""
     free = ~inputs.box.fixed(x)
-    solved = Solved(inputs, _inside(inputs.box, x), free, success)
+    solved = Solved(inputs, inside(inputs.box, x), free, success)
     root = find_root(objective, solved)
     count, size = jnp.asarray(objective.rows, jnp.int32) - omitted, jnp.sum(free, dtype=jnp.int32)
     dof = (count - size).astype(jnp.int32)
@@ -114,17 +129,21 @@ def find_errors(
     misfit = jnp.maximum(misfit, objective.eps * lax.stop_gradient(jnp.max(terms)))
     estimated = jnp.where(dof > 0, misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(x.dtype)), jnp.inf)
     noise = jnp.where(stiffness > 0, jnp.where(absolute, lax.rsqrt(stiffness), estimated), jnp.inf)
-    matrix = root.scale[:, None] * root.basis
     noise = jnp.where(success, noise, jnp.nan)
-    return Errors(x, inputs.box, matrix, root.signs == 0, noise, stiffness, cost, dof, jnp.asarray(absolute))
+    return Errors(x, inputs.box, *root[:2], noise, stiffness, cost, dof, jnp.asarray(absolute))
 
 
 def propagate(function: Residuals, data: Any, errors: Errors) -> tuple[Any, Any]:
     """Return a function's value at the solution, and its standard errors."""
     inputs = Inputs(data, errors.box)
-    columns = jacobian(function, inputs, _inside(errors.box, errors.x))[1]
+    columns = jacobian(function, inputs, inside(errors.box, errors.x))[1]
     slopes = jnp.where(errors.box.fixed(errors.x), 0, columns.T)
-    value, flat = function.outputs(inputs, errors.x)[0], errors.of_rows(product(slopes, errors.root))
+    return with_errors(function, inputs, errors, product(slopes, errors.root))
+
+
+def with_errors(function: Residuals, inputs: Inputs, errors: Errors, rows: Array) -> tuple[Any, Any]:
+    """Return a function's value, and its standard errors from the product of its Jacobian and the root."""
+    value, flat = function.outputs(inputs, errors.x)[0], errors.of_rows(rows)
     tree: Any
     leaves, tree = jax.tree.flatten(value)
     if any(map(jnp.iscomplexobj, leaves)):
@@ -138,7 +157,7 @@ def as_box(lower: Any, upper: Any) -> Region:
     return Unbounded() if lower is None else Box(lower, upper)
 
 
-def _inside(box: Region, x: Array) -> Array:
+def inside(box: Region, x: Array) -> Array:
     """Move off the bounds, where a model like sqrt(x) has no finite derivative."""
     moved = box.interior(x, jnp.ones_like(x))
     return x + lax.stop_gradient(jnp.where(box.touches(x), moved - x, 0))
@@ -172,11 +191,11 @@ def _robust(objective: Residuals, solved: Solved, count: Array, size: Array) -> 
 _NULL_MARGIN = 8
 
 
-def find_root(objective: Residuals, solved: Solved) -> Inverse:
+def dense_root(objective: Residuals, solved: Solved) -> Root:
     """Return the root of (J'J)⁻¹ at a solution. It is zero for a failed fit."""
     root = invert(objective, solved, whole_hessian=False)
     basis, misfit = _with_derivatives(objective, solved, root)
-    return root._replace(basis=basis, misfit=misfit)
+    return Root(root.scale[:, None] * basis, root.signs == 0, root.scale, misfit)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -22,12 +22,13 @@ from jaxlm._objective.objective import Data
 from jaxlm._objective.residuals import Residuals
 from jaxlm._solution import Solution
 from jaxlm._solve import options
-from jaxlm._solve.objective import with_linear_solver
+from jaxlm._solve.linear_solver import with_structure
 from jaxlm._solve.parameters import make_box
 from jaxlm._solve.problem import Problem
 from jaxlm._solve.solve import solve
 from jaxlm._solve.task import Task, into
 from jaxlm._uncertainty.errors import Errors, product
+from jaxlm._uncertainty.memory import check_room
 
 # Enough to grow the distance to where an end counts as infinite, and then to bisect down to the tolerance.
 _MAX_ROUNDS = 60
@@ -37,6 +38,8 @@ _MAX_GROWTH = 4
 
 def find_profile(objective: Residuals, data: Data, errors: Errors, level: float) -> tuple[Array, Array]:
     """Return the flat ends: a bound or infinity if there is none, NaN if the refits fail."""
+    size = objective.size
+    check_room(f"The profiles of {size} parameters", 8 * size**2, errors.x.dtype, "Read stderr instead.")
     if not is_local(data, errors):
         return Eager(_all_at_once, (objective, level), on_numpy=False, size=WHOLE_SOLVER)(data, errors)
     errors, searches = jax.device_get((errors, Eager(_begin, (level,))(errors)))
@@ -131,8 +134,7 @@ def _refit(objective: Residuals, data: Data, errors: Errors, search: _Search) ->
     method = options.resolve_method("lm", start.dtype)
     task = Task.of(
         dataclasses.replace(problem, start=start, is_fixed=search.chosen, box=box),
-        with_linear_solver(objective, "auto", method, "jac"),
-        data,
+        *with_structure(objective, data, "auto", method),
         method=method,
         max_steps=xp.where(_goes_on(search), options.resolve_max_steps(None, start.size, False), 0),
     )

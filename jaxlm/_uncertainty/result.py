@@ -1,8 +1,9 @@
 """What `uncertainty` returns."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,18 @@ from jaxlm._jaxpr.host_call import interruptible
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_traced, numpy_for
 from jaxlm._numpy.eager import Eager, is_light
+from jaxlm._objective.objective import Data
+from jaxlm._objective.residuals import Residuals
 from jaxlm._solution import Static
 from jaxlm._solve.objective import stage_residuals
 from jaxlm._solve.parameters import Layout
 from jaxlm._solve.precision import call_in_float64, without_jit
 from jaxlm._solve.problem import Problem
+from jaxlm._sparsity.groups import Grouping, keeps_to_groups
 from jaxlm._uncertainty import errors as linear
+from jaxlm._uncertainty import grouped
 from jaxlm._uncertainty.errors import Errors
+from jaxlm._uncertainty.memory import check_room
 
 Profiler = Callable[[Errors, float], tuple[Array, Array]]
 
@@ -48,7 +54,8 @@ class Uncertainty:
     of a failed fit have NaN.
 
     Attributes:
-      covariance: shape (n, n), over the parameters in the order of `jax.tree.leaves(x)`, each flattened.
+      covariance: shape (n, n), over the parameters in the order of `jax.tree.leaves(x)`, each flattened. For
+        a large fit with groups, it is formed whenever it is read.
     """
 
     covariance: Array
@@ -150,7 +157,7 @@ class Uncertainty:
         return f"Uncertainty(stderr={self.stderr}, chisq={self.chisq}, dof={self.dof})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Uncertainty, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+        return type(self), tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
     def _with_profiler(self, profiler: Profiler) -> "Uncertainty":
         """Return a copy that can profile. The function is no field, so transformations leave it behind."""
@@ -180,10 +187,58 @@ class Uncertainty:
             x = self._layout.unravel(numpy_for(errors.x).asarray(errors.x), others)
             problem = Problem.within(errors.box, x, args)
             objective, data = stage_residuals(problem, function, jac=jac, name="function")
-            light = is_light(objective.program, objective.derivative)
-            return Estimate(*Eager(linear.propagate, (objective,), light)(data, errors))
+            return Estimate(*self._propagator(objective, data)(data, errors))
 
         return _each(of_one, errors)
+
+    def _propagator(self, function: Residuals, data: Data) -> Eager:
+        _check_jacobian(function)
+        return Eager(linear.propagate, (function,), is_light(function.program, function.derivative))
+
+    def _of_first(self, count: int) -> Errors:
+        """Return errors whose root has rows for the first few parameters alone."""
+        return self._errors._replace(root=self._errors.root[:count])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class GroupedUncertainty(Uncertainty):
+    """The errors of a fit with groups. Its root is folded, and its covariance is formed when it is read."""
+
+    _grouping: Grouping = dataclasses.field(metadata={"static": True})
+
+    # As a class variable it is no longer a field.
+    covariance: ClassVar[Any] = property(lambda self: self._square(Errors.covariance))  # type: ignore[misc]
+
+    @property
+    def correlation(self) -> Array:
+        return self._square(Errors.correlation)
+
+    def _square(self, method: Callable[..., Array]) -> Array:
+        x = self._errors.x
+        remedy = "Read stderr, and use propagate for what depends on several parameters."
+        check_room(f"The covariance of {x.shape[-1]} parameters", 2 * x.size * x.shape[-1], x.dtype, remedy)
+        return self._compute(lambda errors: _each(Eager(_unfolded, (method, self._grouping), False), errors))
+
+    def _propagator(self, function: Residuals, data: Data) -> Eager:
+        is_plain = function.derivative == "auto" and function.has_forward
+        if is_plain and keeps_to_groups(function.program, data.function, self._grouping):
+            return Eager(grouped.propagate_by_colour, (function,), on_numpy=False)
+        _check_jacobian(function)
+        return Eager(grouped.propagate_across, (self._grouping, function), on_numpy=False)
+
+    def _of_first(self, count: int) -> Errors:
+        return Eager(grouped.of_first, (self._grouping, count))(self._errors)
+
+
+def _unfolded(method: Callable[..., Array], grouping: Grouping, errors: Errors) -> Array:
+    return method(errors, functools.partial(grouped.products, grouping))
+
+
+def _check_jacobian(function: Residuals) -> None:
+    what = f"The errors of {function.rows} values of {function.size} parameters"
+    dtype = function.program.shapes[0].dtype
+    check_room(what, 2 * function.rows * function.size, dtype, "Ask for fewer values at a time.")
 
 
 def check_level(level: Any) -> float:

@@ -76,8 +76,10 @@ class LM(Method):
         scale, size = jnp.maximum(state.scale, subproblem.norms), jnp.abs(subproblem.model.x)
         extent = jnp.maximum(state.origin, size * jnp.maximum(1, jnp.sqrt(size / state.origin / _OUTGROWN)))
         per_size = jnp.minimum(state.radius / extent, float(jnp.finfo(size.dtype).max) ** 0.4)
-        damped = subproblem.positive(jnp.maximum(scale, per_size / _STRIDE))
-        undamped = jnp.maximum(scale, per_size / _UNDAMPED_STRIDE) / (1 + _SLACK)
+        # Every group may stride at once. Otherwise 5,000 curves took 317 steps.
+        together = subproblem.copies**0.5
+        damped = subproblem.positive(jnp.maximum(scale, per_size / (_STRIDE * together)))
+        undamped = jnp.maximum(scale, per_size / (_UNDAMPED_STRIDE * together)) / (1 + _SLACK)
         return state._replace(scale=scale), Ellipsoid(state.radius, damped, undamped)
 
     def _step(self, state: _State, subproblem: Cholesky) -> tuple[_State, Step]:

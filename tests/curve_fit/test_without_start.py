@@ -98,11 +98,14 @@ def test_the_result_from_a_start_of_one_stands_unless_it_is_beaten(name):
         return model.formula(jnp, x, *(a, b, c, d, e, f)[: len(ones)])
 
     for y in census.draw_these(name, range(0, 96, 12)).y:
-        own = jaxlm.least_squares(lambda p, y: f(model.x, *p) - y, list(ones.values()), (y,))
+        # The very same problem, since rounding decides how two equal terms part.
+        own = jaxlm.least_squares(
+            lambda p, y: f(model.x, *p) - y, np.ones(6), (y,), fixed=np.arange(6) >= len(ones)
+        )
         if own.success:
             new = jaxlm.curve_fit(f, model.x, y, {}, fixed=list("ef"[len(ones) - 4 :])).solution
-            kept += np.allclose(new.x[: len(ones)], own.x, rtol=1e-5)
-            assert np.allclose(new.x[: len(ones)], own.x, rtol=1e-5) or new.cost < 0.999 * own.cost
+            kept += np.allclose(new.x, own.x, rtol=1e-5)
+            assert np.allclose(new.x, own.x, rtol=1e-5) or new.cost < 0.999 * own.cost
     assert kept
 
 

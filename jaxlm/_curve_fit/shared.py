@@ -1,0 +1,133 @@
+"""A global fit: many curves of one model, with some parameters common to all."""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlm._curve_fit.model import Call, Parameters, check_known
+from jaxlm._curve_fit.observations import as_floats, as_predictors
+from jaxlm._jaxpr.settings import checked
+from jaxlm._jaxpr.values import is_array, is_traced, numpy_for
+
+Shapes = tuple[tuple[int, ...], ...]
+
+
+class Curves(NamedTuple):
+    """How curves lie in `ydata`: the axis along each, and the shape of the other axes."""
+
+    axis: int
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], axis: Any) -> "Curves":
+        if len(shape) < 2:
+            raise ValueError(
+                f"shared needs several curves, but ydata has shape {shape}. Pass a row for each."
+            )
+        try:
+            place = range(len(shape))[operator.index(-1 if axis is None else axis)]
+        except (TypeError, IndexError):
+            raise ValueError(f"axis={axis!r} is no axis of ydata, whose shape is {shape}.") from None
+        return cls(place, shape[:place] + shape[place + 1 :])
+
+    def has_own(self, x: Any) -> bool:
+        """Tell whether each curve has its own predictor."""
+        return is_array(x) and x.ndim == len(self.shape) + 1 and Curves.of(x.shape, self.axis) == self
+
+    def spread(self, values: Any, like: Any) -> Any:
+        """Repeat a vector along the curves for each of them, with its mask. Leave anything else."""
+        if not is_array(values) or values.shape != (like.shape[self.axis],):
+            return values
+        column = values.reshape([-1 if axis == self.axis else 1 for axis in range(like.ndim)])
+        return column + np.zeros(like.shape, values.dtype)
+
+    def data(self, x: Any, y: Any, sigma: Any, dtype: Any, omits: bool) -> tuple[Any, Any, Any]:
+        """Return the data with what is common to all curves repeated, where it can mark missing points."""
+        x, sigma = as_predictors(x, dtype), None if sigma is None else as_floats("sigma", sigma, dtype)
+        return self.spread(x, y) if omits or np.ma.isMaskedArray(x) else x, y, self.spread(sigma, y)
+
+
+def split_start(p0: Any) -> tuple[Any, dict[Any, Any]]:
+    """Return a start of one number for each parameter, and its arrays by their name or place."""
+    if not isinstance(p0, Mapping | list | tuple):
+        return p0, {}
+    entries = dict(p0 if isinstance(p0, Mapping) else enumerate(p0))
+    arrays = {key: as_floats("p0", v, float) for key, v in entries.items() if np.ndim(v) and np.size(v)}
+    entries |= {key: array.reshape(-1)[0] for key, array in arrays.items()}
+    return entries if isinstance(p0, Mapping) else list(entries.values()), arrays
+
+
+def shapes_of(names: tuple[str, ...], shared: Any, curves: Curves) -> Shapes:
+    """Return the shape of each parameter."""
+    shared = [shared] if isinstance(shared, str) else shared
+    if not isinstance(shared, list | tuple | set | frozenset) or not shared:
+        raise TypeError(
+            f"shared must name some of {list(names)}, but got {shared!r}. For curves that share nothing, use "
+            "jaxlm.batch."
+        )
+    check_known("shared", names, shared)
+    return tuple(() if name in shared else curves.shape for name in names)
+
+
+def for_all_curves(parameters: Parameters, shapes: Shapes, starts: dict[Any, Any]) -> Parameters:
+    """Return flat vectors, in which a parameter that is not shared has an entry for each curve."""
+    names, sizes = parameters.names, list(map(math.prod, shapes))
+    xp, parts = numpy_for(parameters.start, starts), []
+    for place, (name, shape) in enumerate(zip(names, shapes, strict=True)):
+        start = starts.get(name, starts.get(place, parameters.start[place]))
+        if start.shape not in ((), shape):
+            wanted = f"one number, or shape {shape}" if shape else "one number, since it is shared"
+            raise ValueError(f"p0 has shape {start.shape} for {name!r}. Pass {wanted}.")
+        if not is_traced(start) and (np.ma.is_masked(start) or not np.isfinite(start).all()):
+            raise ValueError(f"p0 holds NaN or infinity for {name!r}. Pass a finite start.")
+        parts.append(xp.broadcast_to(start, shape).reshape(-1).astype(parameters.start.dtype))
+    index = np.repeat(np.arange(len(names)), sizes)
+    rest = (None if vector is None else vector[index] for vector in parameters[2:-1])
+    return Parameters(names, xp.concatenate(parts), *rest, spans=spans_of(shapes))  # type: ignore[misc]
+
+
+def spans_of(shapes: Shapes) -> tuple[range, ...]:
+    """Return where each parameter lies in the flat vector."""
+    ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    return tuple(map(range, ends[:-1], ends[1:]))
+
+
+def unflattened(shapes: Shapes, flat: Any) -> list[Any]:
+    """Split the last axis into the parameters."""
+    pairs = zip(spans_of(shapes), shapes, strict=True)
+    return [flat[..., span.start : span.stop].reshape(flat.shape[:-1] + shape)[()] for span, shape in pairs]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EachCurve(Call):
+    """The model of one curve, mapped over all."""
+
+    curves: Curves
+    shapes: Shapes
+
+    def __call__(self, p: Array, x: Any, args: tuple[Any, ...]) -> Array:
+        has_own = self.curves.has_own(x)
+
+        def of_one(own: Any, *parameters: Array) -> Array:
+            values = jnp.asarray(checked(self.function)(own if has_own else x, *parameters, *args))
+            if values.ndim != 1:
+                raise ValueError(
+                    f"With shared, f must return one curve, a vector, but it returned shape {values.shape}. "
+                    "An xdata shaped like ydata gives each curve its own x; pass several predictors as a dict."
+                )
+            return values
+
+        axes = (0 if has_own else None, *(0 if shape else None for shape in self.shapes))
+        mapped = functools.reduce(
+            lambda inner, size: jax.vmap(inner, axes, axis_size=size), reversed(self.curves.shape), of_one
+        )
+        own = jnp.moveaxis(x, self.curves.axis, -1) if has_own else None
+        return jnp.moveaxis(mapped(own, *unflattened(self.shapes, p)), -1, self.curves.axis)

@@ -1,0 +1,1 @@
+"""Which parameters each residual reads, and the groups that follow from that."""
