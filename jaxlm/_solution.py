@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxlm._fit import is_inert
+from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_array, is_float, is_traced
 from jaxlm._status import MESSAGES, Status
 
@@ -116,6 +117,7 @@ class Solution:
         return without_static(self._x)
 
     @property
+    @unchecked
     def message(self) -> str:
         """What happened and what to try. For a batch, the count of each status."""
         if not _has_value(self.status):
@@ -142,6 +144,7 @@ class Solution:
         more = f" and {count - _MAX_NAMES} more" * int(count > _MAX_NAMES)
         return f"{message} Small changes of {listed}{more} have no effect here."
 
+    @unchecked
     def __repr__(self) -> str:
         if not _has_value(self.status):
             return f"Solution(status={self.status!r})"

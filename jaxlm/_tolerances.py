@@ -96,6 +96,8 @@ MIN_SHRINKAGE = 1e-2
 LONGEST_PROBE = 0.9
 # Each probe is this share of the last. A narrow saddle or inflection can need many.
 PROBE_RATIO, MANY_PROBES, FEW_PROBES = 0.1, 8, 3
+# Past an inflection, this many Newton steps gain far more than the rounding that hid the first.
+ONWARD_STEPS = 1e4
 # Up to this many parameters are probed one by one. Any more share their turns.
 MAX_PROBED_PARAMETERS = 16
 # Parameters have run off along a direction if they are this many times their start, and at this cosine to it.

@@ -3,8 +3,11 @@
 from unittest import mock
 
 import jax
+import pytest
 
 from jaxlm._objective import stand_in
+
+on_cpu_only = pytest.mark.skipif(jax.default_backend() != "cpu", reason="an accelerator has other budgets")
 
 _events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: _events.append(name))

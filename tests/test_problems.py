@@ -40,7 +40,8 @@ def test_digits_are_those_of_the_worst_parameter(found, expected):
 def test_workload_is_the_same_in_jax_and_numpy_and_at_any_count(name):
     workload = batches.load(name, 3)
     np.testing.assert_array_equal(workload.data, batches.load(name, 7).data[:3])
-    residuals = jax.jit(jax.vmap(workload.residual))(workload.starts, workload.data)
+    with jax.default_matmul_precision("highest"):
+        residuals = jax.jit(jax.vmap(workload.residual))(workload.starts, workload.data)
     assert residuals.dtype == workload.dtype
     twin = np.array(list(map(workload.numpy_residual, workload.starts.astype(float), workload.data)))
     np.testing.assert_allclose(residuals, twin, atol=1e-5 * workload.data.max())

@@ -95,7 +95,8 @@ def test_on_device_arrays(call):
     y = jnp.asarray(Y)
     with checks():
         result = call(y)
-        repr(result)
+        # JAX itself may not print an array under the guard, unless that is on a CPU.
+        repr(result if isinstance(result, jaxlm.Solution | jaxlm.SolverState | jaxlm.Multistart) else None)
     np.testing.assert_allclose(slope_of(result), SLOPE, rtol=1e-4)
 
 
@@ -109,7 +110,7 @@ def test_rules_that_jax_calls_later(call):
 
 def test_compiled_results_hold_no_nan_for_empty_places():
     y = jnp.asarray(Y)
-    with checks():
+    with checks(), jax.transfer_guard_device_to_host("allow"):  # JAX fetches results to look for NaN.
         state = jax.jit(in_steps)(y)
         found = CALLS["multistart"](y)
     history, steps = state.solution.history, int(state.solution.steps)

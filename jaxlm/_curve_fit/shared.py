@@ -121,7 +121,7 @@ class EachCurve(Call):
             if values.ndim != 1:
                 raise ValueError(
                     f"With shared, f must return one curve, a vector, but it returned shape {values.shape}. "
-                    "An xdata shaped like ydata gives each curve its own x; pass several predictors as a dict."
+                    "An xdata shaped like ydata gives each curve its own x; pass several in a dict."
                 )
             return values
 

@@ -176,7 +176,7 @@ _jitted_call = jax.jit(
 
 def _compiled_call(*arrays: Array, **params: Any) -> list[Array]:
     with interruptible(), jax.disable_jit(False):  # Only a lowering knows the platform.
-        return _jitted_call(*arrays, **params)
+        return jax.block_until_ready(_jitted_call(*arrays, **params))  # A GPU raises only then.
 
 
 _on_host: Primitive = Primitive(HOST_CALL)

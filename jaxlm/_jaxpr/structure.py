@@ -1,4 +1,4 @@
-"""Structure that can be read off a program: a sum of squares, its memory and work, and blocks of parameters."""
+"""What can be read off a program: a sum of squares, its memory and work, and blocks of parameters."""
 
 import functools
 import itertools

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import Array, lax
 
 from jaxlm._linalg.lanes import (
@@ -16,6 +17,7 @@ from jaxlm._linalg.lanes import (
     row_at,
     total,
     transpose,
+    unrolls,
     vecmat,
 )
 
@@ -50,7 +52,8 @@ def definite_inverse(matrix: Array) -> Array:
         return swept, pivot_row(swept, index + 1)
 
     first, start = jnp.int32(0), 2 * _identity(matrix) - matrix
-    return lax.fori_loop(first, jnp.int32(size), sweep, (start, pivot_row(start, first)))[0]
+    ends = np.int32(0), np.int32(size)
+    return lax.fori_loop(*ends, sweep, (start, pivot_row(start, first)), unroll=unrolls(matrix))[0]
 
 
 def definite_root(matrix: Array) -> Array:
@@ -75,7 +78,7 @@ def definite_root(matrix: Array) -> Array:
 
     # Gaussian elimination turns [A, I] into [DL', L⁻¹].
     start = jnp.concatenate([matrix, diagonal_matrix(jnp.ones_like(matrix[0]))], axis=1)
-    both = lax.fori_loop(0, size - 1, eliminate, (start, *pivot_row(start, 0)))[0]
+    both = lax.fori_loop(0, size - 1, eliminate, (start, *pivot_row(start, 0)), unroll=unrolls(matrix))[0]
     return transpose(both[:, size:] * lax.rsqrt(diagonal(both[:, :size]))[:, None])
 
 
@@ -95,7 +98,7 @@ def triangular_factor(columns: Array) -> Array:
         square = jnp.where(square > 0, square, 1)
         return remaining - (row / square)[:, None] * column[None], row * lax.rsqrt(square)
 
-    return lax.scan(orthogonalise, columns, jnp.arange(size, dtype=jnp.int32))[1]
+    return lax.scan(orthogonalise, columns, jnp.arange(size, dtype=jnp.int32), unroll=unrolls(columns))[1]
 
 
 def triangular_inverse(factor: Array) -> Array:

@@ -18,6 +18,20 @@ SMALL = 24
 # Up to this length, compiling a kernel matters more than running it. Beyond it a sum needs XLA's own
 # reduction, which is vectorised and loses fewer digits.
 _SHORT = 1024
+# No pool on a CPU has more lanes than this.
+CPU_LANES = 256
+# On an accelerator a loop over up to this many parameters is unrolled, which lets XLA fuse its turns.
+_UNROLLED = 8
+
+
+def is_wide(lanes: Any) -> bool:
+    """Tell whether so many lanes are an accelerator's, where a kernel is quick and its launch is not."""
+    return not is_small(lanes, CPU_LANES)
+
+
+def unrolls(matrix: Array) -> bool:
+    """Tell whether to unroll a loop over the rows of a matrix."""
+    return matrix.ndim == 3 and is_wide(matrix.shape[2]) and is_small(matrix.shape[0], _UNROLLED)
 
 
 def is_small(size: Any, limit: int = SMALL) -> bool:

@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlm._linalg.lanes import SMALL, diagonal_matrix, inner, largest, on_diagonal, total, totals
+from jaxlm._linalg.lanes import (
+    SMALL,
+    diagonal_matrix,
+    inner,
+    is_wide,
+    largest,
+    on_diagonal,
+    total,
+    totals,
+    unrolls,
+)
 
 # Convergence is quadratic, and takes under ten sweeps at these sizes.
 _MAX_SWEEPS = 30
@@ -84,8 +94,8 @@ def _by_rotations(factor: Array | None, second: Array | None, like: Array) -> Sp
         * (eps * largest(largest(sizes[0])) ** 2 + (second is not None) * largest(largest(sizes[-1])))
     )
 
-    def rotate(state: _Sweep) -> _Sweep:
-        partner = lax.rem(state.turn + (size - own), np.int32(size))
+    def rotate(turn: Array, state: _Sweep) -> _Sweep:
+        partner = lax.rem(turn + (size - own), np.int32(size))
         swap = functools.partial(jnp.take, indices=partner, mode="clip")
         others = jax.tree.map(lambda part: swap(part, axis=1), state.columns)
         (v, fv, sv), (u, fu, su), none = state.columns, others, jnp.zeros_like(like)
@@ -104,10 +114,16 @@ def _by_rotations(factor: Array | None, second: Array | None, like: Array) -> Sp
         last_change = jnp.where(jnp.any(coupled), state.turn, state.last_change)
         return _Sweep(columns, values, squares, state.turn + 1, last_change)
 
+    def advance(state: _Sweep) -> _Sweep:
+        # Each test of the loop is a trip to the host, so an accelerator makes a whole sweep between two.
+        if is_wide(like.shape[-1]):
+            return lax.fori_loop(np.int32(0), np.int32(size), rotate, state, unroll=unrolls(like))
+        return rotate(state.turn, state)
+
     identity = jnp.broadcast_to(on_diagonal(like), like.shape).astype(like.dtype)
     end = lax.while_loop(
         lambda state: state.turn <= jnp.minimum(state.last_change + size, _MAX_SWEEPS * size),
-        rotate,
+        advance,
         _Sweep((identity, factor, second), like[0], like[0], jnp.int32(0), jnp.int32(0)),
     )
     return Spectrum(end.values, end.squares, end.columns[0])

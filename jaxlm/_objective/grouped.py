@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlm._fit import Inputs, Lanes
 from jaxlm._linalg.arrow import Arrow
-from jaxlm._linalg.gram import gram
+from jaxlm._linalg.gram import gram_of_groups
 from jaxlm._objective.derivatives import Columns
 from jaxlm._objective.objective import QuadraticModel
 from jaxlm._objective.residuals import Residuals
@@ -82,7 +82,7 @@ class Grouped(Residuals):
 
     def _sums(self, inputs: Inputs, x: Array, near: Array) -> tuple[Array, Array, Arrow]:
         columns: Columns = self.weighted(inputs, *self.coloured(inputs, x), near)
-        sums = self.by_group(inputs, gram([self.in_pieces(inputs, column) for column in columns]))
+        sums = self.by_group(inputs, gram_of_groups([self.in_pieces(inputs, column) for column in columns]))
         count, end, whole = len(self.grouping.shared), self.grouping.colours, jnp.sum(sums, axis=2)
         shared, private = slice(count), slice(count, end)
         grad = self.grouping.join(whole[end, shared], sums[end, private])

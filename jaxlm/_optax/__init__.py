@@ -16,6 +16,7 @@ from jaxlm._jaxpr.program import Program, stage_with_args
 from jaxlm._jaxpr.settings import checked, forbids_infs, unchecked
 from jaxlm._jaxpr.values import is_number
 from jaxlm._jaxpr.wrapped import stage_if_harmless
+from jaxlm._objective.host_derivatives import calls_host
 from jaxlm._optax.step import Chosen, Solver, advance
 from jaxlm._solve.linear_solver import SOLVERS
 from jaxlm._solve.objective import flatten_residuals
@@ -140,6 +141,8 @@ def _update(
     program, data = stage_if_harmless(staged, args) or staged(all_for_jax(args))
     grad = None if updates is None else _flat_gradient(layout, updates)
     step, state = _compiled(solver, program)(data, layout.ravel(leaves), grad, OptaxLMState(*state))
+    if calls_host(program):
+        jax.block_until_ready(step)  # A GPU raises only then.
     unmoved = [
         jnp.zeros_like(leaf) if is_number(leaf) and not _is_trainable(leaf) else None for leaf in leaves
     ]

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxlm import _tolerances as limits
 from jaxlm._fit import Fit, Lanes, Record, marked
-from jaxlm._linalg.lanes import first_of, irregular, select, totals
+from jaxlm._linalg.lanes import CPU_LANES, first_of, irregular, select, totals
 from jaxlm._objective.objective import Objective, QuadraticModel
 from jaxlm._solver.stage import ALL_FITS, LAST_FITS, blank_state, is_near, is_poor, judge, report
 from jaxlm._solver.termination import StoppingTest
@@ -36,7 +36,7 @@ class FastStage:
     objective: Objective
     verbose: bool
 
-    max_lanes: ClassVar[int] = 256
+    max_lanes: ClassVar[int] = CPU_LANES
     budgets: ClassVar[tuple[int, ...]] = ALL_FITS, LAST_FITS
 
     def init(self, lanes: Lanes, record: Record) -> _State:

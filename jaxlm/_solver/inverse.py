@@ -15,6 +15,7 @@ from jaxlm._linalg.cg import Limits, conjugate_gradients, iteration_limit
 from jaxlm._linalg.factor import definite_root
 from jaxlm._linalg.gram import gram
 from jaxlm._linalg.lanes import (
+    CPU_LANES,
     diagonal,
     dot,
     every,
@@ -109,7 +110,7 @@ class _Stateless:
 class _ByCholesky(_Stateless):
     """Factorise the matrix as it stands, if that leaves enough digits."""
 
-    max_lanes: ClassVar[int] = 256
+    max_lanes: ClassVar[int] = CPU_LANES
     budgets: ClassVar[tuple[int, ...]] = (ALL_FITS,)
 
     def step(self, lanes: Lanes, record: Inverse, state: None, begin: Array) -> tuple[Inverse, None]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm._fit import Lanes, Record
-from jaxlm._linalg.lanes import first_of, select
+from jaxlm._linalg.lanes import CPU_LANES, first_of, select
 from jaxlm._objective.objective import Objective
 from jaxlm._solver.stage import ALL_FITS
 from jaxlm._status import RUNNING, Status
@@ -27,7 +27,7 @@ class LinearStage:
 
     objective: Objective
 
-    max_lanes: ClassVar[int] = 256
+    max_lanes: ClassVar[int] = CPU_LANES
     budgets: ClassVar[tuple[int, ...]] = (ALL_FITS,)
 
     def init(self, lanes: Lanes, record: Record) -> None:

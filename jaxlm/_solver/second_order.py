@@ -14,13 +14,16 @@ from jax import Array, lax
 from jaxlm import _tolerances as limits
 from jaxlm._box import Box, Region, typical_size
 from jaxlm._fit import Lanes
-from jaxlm._linalg.lanes import irregular, positions, row_at, select, totals
+from jaxlm._linalg.lanes import irregular, peaks, positions, row_at, select, totals
 from jaxlm._objective.objective import Objective, Point
 from jaxlm._step.subproblem import Curvature, NewtonStep, Subproblem
 from jaxlm._tolerances import Tolerances
 
-# The last turn moves the loose parameters together: a peak may be wanted only at another place and width.
+# This turn moves the loose parameters together: a peak may be wanted only at another place and width.
 _SCATTER, _DONE = 2 * limits.MAX_PROBED_PARAMETERS + 1, np.iinfo(np.int32).max
+# After that a scalar is probed far along the Newton step. At an inflection that step points the way on, while
+# the scaled curvature looks as healthy as any other.
+_ONWARD = _SCATTER + 1
 
 
 class Findings(NamedTuple):
@@ -123,15 +126,16 @@ def check_minimum(
     may_be_narrow = jnp.any(needed & (weakest.value < 0) & ~weakest.null) | objective.is_newton
     ladder = np.outer(limits.PROBE_RATIO ** np.arange(limits.MANY_PROBES), [1, -1]).ravel().astype(x.dtype)
     none, no, interior = jnp.zeros(x.shape, bool), jnp.zeros_like(needed), box.interior(x, typical)
+    onward = _onward(newton.step, typical) if objective.is_newton else None
 
     # XLA would hoist any term made of constants of this loop, and compile a kernel for it.
     def probe(carry: tuple[Array, Array, _Probes]) -> tuple[Array, Array, _Probes]:
         turn, number, seen = carry
         moved, longest = turns == select(turn == 0, -1, turn), number < 2
-        step = select(turn == 0, plan.weakest, select(moved, plan.lengths, 0)) * row_at(
-            jnp.asarray(ladder), number
-        )
-        many = (turn == 0) & may_be_narrow | (turn == _SCATTER)
+        step = select(turn == 0, plan.weakest, select(moved, plan.lengths, 0))
+        step = select(turn == _ONWARD, onward, step) if objective.is_newton else step
+        step *= row_at(jnp.asarray(ladder), number)
+        many = (turn == 0) & may_be_narrow | (turn >= _SCATTER)
         last = number + 1 == 2 * select(many, limits.MANY_PROBES, limits.FEW_PROBES)
         # The last probe is just off the bounds, where a function may jump, as 0 ** p does at p = 0.
         there = select(last, interior, x) + select(jnp.isfinite(x + step), step, 0)
@@ -171,7 +175,8 @@ def check_minimum(
         return (select(last, following(turn), turn), select(last, 0, number + 1), seen)
 
     def following(turn: Array | int) -> Array:
-        return jnp.min(select(turns > turn, turns, select(scattered & (turn < _SCATTER), _SCATTER, _DONE)))
+        end = select(turn < _ONWARD, _ONWARD, _DONE) if objective.is_newton else _DONE
+        return jnp.min(select(turns > turn, turns, select(scattered & (turn < _SCATTER), _SCATTER, end)))
 
     first = select(jnp.any(plan.doubtful | objective.may_jump(box, x)), 0, following(jnp.int32(0)))
     start = first, jnp.int32(0), _Probes(worthwhile, x, none, none, no, no)
@@ -188,6 +193,11 @@ def check_minimum(
     )
     plateau = any_suspect & ~unused | asymptote
     return Findings(seen.reduction > worthwhile, seen.x, plan.concave, plateau)
+
+
+def _onward(step: Array, typical: Array) -> Array:
+    """Return a long multiple of the Newton step. At a true minimum even that is short."""
+    return step * jnp.minimum(limits.ONWARD_STEPS, limits.LONGEST_PROBE / peaks(step / typical))
 
 
 def _scattered_point(start: Array, box: Region, number: Array) -> Array:

@@ -20,7 +20,8 @@ def check_room(what: str, entries: Any, dtype: Any, remedy: str) -> None:
     needed = entries * np.dtype(dtype).itemsize
     if not jax.export.is_symbolic_dim(needed) and needed > _ALWAYS_FITS and needed > (room := device_bytes()):
         raise ValueError(
-            f"{what} would take about {needed / 2**30:,.1f} GiB, but the device has {room / 2**30:,.1f}. {remedy}"
+            f"{what} would take about {needed / 2**30:,.1f} GiB, but the device has {room / 2**30:,.1f}. "
+            + remedy
         )
 
 

@@ -153,6 +153,7 @@ class Uncertainty:
         ends = self._compute(lambda errors: profiler(errors, level))
         return Interval(*map(self._unravel, (self._errors.x, *ends)))
 
+    @unchecked
     def __repr__(self) -> str:
         return f"Uncertainty(stderr={self.stderr}, chisq={self.chisq}, dof={self.dof})"
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxlm
+from tests.compilations import on_cpu_only
 from tests.problems import batches, reference
 
 
@@ -42,11 +43,13 @@ def test_the_users_function_is_traced_once():
     assert compiled("spots", 8192)[2] == 1
 
 
+@on_cpu_only
 def test_temporaries_are_smaller_than_inputs_and_outputs():
     memory = compiled("spots", 8192)[1].memory_analysis()
     assert memory.temp_size_in_bytes <= memory.argument_size_in_bytes + memory.output_size_in_bytes
 
 
+@on_cpu_only
 def test_a_small_batch_calls_a_solver_library_only_for_its_hard_fits():
     calls = [line for line in compiled("spots", 8192)[1].as_text().splitlines() if "lapack" in line]
     assert calls and all("SafeguardedStage" in line for line in calls)

@@ -100,6 +100,17 @@ def test_a_function_with_no_minimum_fails(name, dtype):
     assert not sol.success and np.isfinite(sol.x).all()
 
 
+@pytest.mark.parametrize("ftol", [None, 1e-5])
+@pytest.mark.parametrize("power", [3, 5])
+def test_an_inflection_is_passed_whichever_direction_looks_weakest(power, ftol, dtype):
+    def fun(p):
+        return 1 + (p[2] - 1) ** power + (p[0] - 1) ** 2 + (p[1] + p[0]) ** 2
+
+    for start in np.random.default_rng(0).uniform(1.2, 3, (8, 3)).astype(dtype):
+        sol = minimize(fun, start, ftol=ftol, max_steps=150)
+        assert not sol.success and sol.cost < 0
+
+
 def test_nan_is_named(dtype):
     assert solve("nan", [1, 1], dtype).status == Status.NONFINITE_RESIDUAL
 

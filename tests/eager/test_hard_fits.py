@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlm
 from jaxlm._solve.hard_fits import MAX_ON_NUMPY
-from tests.compilations import compilations
+from tests.compilations import compilations, on_cpu_only
 from tests.core.common import SOLUTION, Y, decay
 
 COUNT = 4 * MAX_ON_NUMPY
@@ -32,7 +32,7 @@ def with_more_work(y):
     return sol, fit(y * (1 + sol.success)).x[0] / 2
 
 
-@pytest.mark.parametrize("way", ["batch", "vmap"])
+@pytest.mark.parametrize("way", [pytest.param("batch", marks=on_cpu_only), "vmap"])
 def test_none_a_few_and_many(way):
     many = jaxlm.batch(with_more_work, chunk_size=32) if way == "batch" else jax.vmap(with_more_work)
     counts = []
@@ -55,6 +55,7 @@ def test_a_solve_inside_a_further_trace_is_whole():
 
 
 @pytest.mark.parametrize("hard", [5, COUNT // 2])
+@on_cpu_only
 def test_the_function_is_traced_once(hard):
     calls = itertools.count()
     curves, _ = data(hard)

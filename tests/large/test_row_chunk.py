@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxlm
 from jaxlm import Status
+from tests.compilations import on_cpu_only
 from tests.problems import large, nist, reference
 
 T = np.linspace(0, 5, 103)
@@ -101,6 +102,7 @@ def test_float32_sums_lose_nothing_over_many_slices():
     assert_allclose(sol.cost, y.size * y.var(dtype=float) / 2, rtol=2e-7)
 
 
+@on_cpu_only
 def test_the_whole_jacobian_exists_neither_in_the_solve_nor_in_its_derivative():
     problem, column = large.two_peaks(10), jax.ShapeDtypeStruct((10**6 + 1,), float)
 

@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 import jaxlm
+from jaxlm._linalg import lanes
 from jaxlm._solver import job
 from jaxlm._solver.fast import FastStage
 from jaxlm._solver.safeguarded import SafeguardedStage
+from jaxlm._solver.stage import HARD_FITS
 from tests.problems import batches
 
 # The batch and the pools are this many times smaller than a million fits and their pools.
@@ -34,8 +36,9 @@ def as_on_an_accelerator():
     with contextlib.ExitStack() as stack:
         chooser = mock.Mock(platform_dependent=lambda cpu, default: default())
         stack.enter_context(mock.patch.object(job, "lax", chooser))
-        for kind in passes:
-            stack.enter_context(mock.patch.object(kind, "budgets", [b // SHRINK for b in kind.budgets]))
+        stack.enter_context(mock.patch.object(lanes, "CPU_LANES", 1))
+        for kind, budgets in zip(passes, (FastStage.budgets, [HARD_FITS]), strict=True):
+            stack.enter_context(mock.patch.object(kind, "budgets", [b // SHRINK for b in budgets]))
             stack.enter_context(mock.patch.object(kind, "step", counted(kind, kind.step)))
         jax.clear_caches()
         stack.callback(jax.clear_caches)

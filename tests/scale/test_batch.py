@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxlm
+from tests.compilations import on_cpu_only
 
 ROWS = np.random.default_rng(0).normal(size=(103, 4))
 
@@ -122,6 +123,7 @@ def test_model_that_needs_float32_is_told_what_to_change():
         np.testing.assert_allclose(jaxlm.batch(total, dtype=np.float32)(ROWS), ROWS.sum(axis=1), atol=1e-5)
 
 
+@on_cpu_only
 def test_data_are_never_held_whole():
     data = np.broadcast_to(np.float32(1), (2**17, 2**9))
     tracemalloc.start()
