@@ -39,7 +39,8 @@ EXAMPLES = [
     *(*UNARY, *PROGRAMS.values(), *NO_DERIVATIVES.values()),
     *(lambda x, f=f: f(x, x) for f in BINARY),
     *(jnp.fft.fft, lax.cumlogsumexp, reversed_only, own_batching, varying, closed_call),
-    lax.optimization_barrier,
+    *(lax.optimization_barrier, lax.erf_inv, lax.bessel_i0e, lax.bessel_i1e),
+    lambda x: (lax.igamma(x, x), lax.igammac(x, x), jnp.searchsorted(x, x), jnp.searchsorted(x, x, "right")),
     lambda x: jax.jvp(reversed_only, (x,), (x,)),
     lambda x: jnp.convolve(x, x),
     lambda x: jax.random.fold_in(jax.random.key(0), 1),
@@ -61,7 +62,9 @@ def found():
 def test_every_primitive_is_found(found):
     tables = [value for name, value in vars(names).items() if name.isupper() and name != "LAZY_RULES"]
     known = {name for table in tables for name in ([table] if isinstance(table, str) else table)}
-    assert (known | set(_CONTROL)) - OWN - set(found) - {names.POLYVAL} == set()
+    by_version = {names.POLYVAL, names.SEARCH_SORTED, *names.SORTING_COMPARISONS}
+    assert (known | set(_CONTROL)) - OWN - set(found) - by_version == set()
+    assert names.SEARCH_SORTED in found or found.keys() >= names.SORTING_COMPARISONS
     assert {names.POLYVAL, names.SCAN} & primitives_of(jax.make_jaxpr(jnp.polyval)(PLAIN, PLAIN))
 
 

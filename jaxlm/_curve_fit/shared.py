@@ -90,8 +90,8 @@ def for_all_curves(parameters: Parameters, shapes: Shapes, starts: dict[Any, Any
             raise ValueError(f"p0 holds NaN or infinity for {name!r}. Pass a finite start.")
         parts.append(xp.broadcast_to(start, shape).reshape(-1).astype(parameters.start.dtype))
     index = np.repeat(np.arange(len(names)), sizes)
-    rest = (None if vector is None else vector[index] for vector in parameters[2:-1])
-    return Parameters(names, xp.concatenate(parts), *rest, spans=spans_of(shapes))  # type: ignore[misc]
+    lower, upper, fixed, unstarted = jax.tree.map(lambda vector: vector[index], parameters[2:-1])
+    return Parameters(names, xp.concatenate(parts), lower, upper, fixed, unstarted, spans_of(shapes))
 
 
 def spans_of(shapes: Shapes) -> tuple[range, ...]:

@@ -36,6 +36,8 @@ REDUCE_SUM = "reduce_sum"
 RESHAPE = "reshape"
 SCAN = "scan"
 SCATTER = "scatter"  # The names of its variants begin with this.
+SEARCH_SORTED = "SearchSorted"  # In older versions of JAX it is a scan of these comparisons.
+SORTING_COMPARISONS = frozenset(["lt_to", "le_to"])
 SELECT_N = "select_n"
 SIN = "sin"
 SLICE = "slice"
@@ -86,6 +88,8 @@ ELEMENTWISE_OF_SEVERAL = frozenset([
     *("add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "atan2", "complex"),
     *("and", "or", "xor", "eq", "ne", "lt", "le", "gt", "ge", "select_n", "clamp"),
 ])  # fmt: skip
+# Elementwise primitives that `_numpy/` has no rule for.
+OTHER_ELEMENTWISE = SORTING_COMPARISONS | {"erf_inv", "igamma", "igammac", "bessel_i0e", "bessel_i1e"}
 KEEPS_VALUES = frozenset(["broadcast_in_dim", "reshape", "squeeze", "convert_element_type"])
 POLYNOMIAL = KEEPS_VALUES | {
     *("add", "sub", "mul", "neg", "square", "integer_pow", "transpose", "reduce_sum", "dot_general")

@@ -116,13 +116,12 @@ def _merged(operand: Any, shape: Sequence[int], axes: Iterable[int]) -> _Reads:
 def _reduced(operand: Any, shape: Sequence[int], places: dict[int, int], rank: int) -> _Reads:
     """Put some axes in these places of a result of this rank, and merge along the others."""
     gone = [axis for axis in range(len(shape)) if axis not in places]
+    order = [*sorted(places, key=places.__getitem__), *gone]
     lengths = {place: shape[axis] for axis, place in places.items()}
     return _moved(
         _merged(operand, shape, gone),
         [1 if axis in gone else length for axis, length in enumerate(shape)],
-        lambda slot: slot.transpose(*sorted(places, key=places.__getitem__), *gone)[
-            (..., *[0] * len(gone))
-        ].reshape([lengths.get(place, 1) for place in range(rank)]),
+        lambda slot: slot.transpose(order).reshape([lengths.get(place, 1) for place in range(rank)]),
     )
 
 
@@ -161,7 +160,7 @@ def _follow(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         results = functools.cache(lambda: _evaluated(equation, operands) or [None] * count)
         return [_Constant(lambda place=place: results()[place]) for place in range(count)]  # type: ignore[misc]
     shapes = _shapes(equation.invars)
-    if name in ELEMENTWISE:
+    if name in ELEMENTWISE or name in names.OTHER_ELEMENTWISE:
         found: Any = _joined(operands)
     else:
         rule = _RULES.get(names.SCATTER if name.startswith(names.SCATTER) else name, _anything)
@@ -274,6 +273,12 @@ def _dynamic_slice(equation: JaxprEqn, operands: list[Any], shapes: Shapes) -> _
     return _joined([moved, *operands[1:]])
 
 
+def _search(equation: JaxprEqn, operands: list[Any], shapes: Shapes) -> _Reads:
+    if len(shapes[0]) > 1:
+        return _anything(equation, operands, shapes)
+    return _joined([_anything(equation, operands[:1], shapes[:1]), operands[1]])
+
+
 def _scatter(equation: JaxprEqn, operands: list[Any], shapes: Shapes) -> _Reads:
     """Move the updates, if no two parameters of a slot land on the same entry."""
     index, slots = _value(operands[1]), _joined(operands[2:]).slots
@@ -334,6 +339,7 @@ _RULES: dict[str, Callable[[JaxprEqn, list[Any], Shapes], Any]] = {
     names.PAD: _pad,
     names.SCAN: _scan,
     names.SCATTER: _scatter,
+    names.SEARCH_SORTED: _search,
     names.STACK: _join(np.stack, "axis"),
     names.TILE: _tile,
     names.TRANSPOSE: _transpose,

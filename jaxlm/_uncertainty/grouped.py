@@ -78,7 +78,7 @@ def folded_root(objective: Grouped, solved: Solved) -> Root:
     squares = pooled(objective.by_group(inputs, jnp.sum((still / by_piece(peaks)) ** 2, axis=1)), are_shared)
     scale = jnp.where(free, 1 / (peaks * jnp.sqrt(jnp.maximum(squares, 1))), 0)
 
-    def orthogonalise(basis: _Basis, place: Array) -> tuple[_Basis, tuple[Array, Array, Array]]:
+    def orthogonalise(basis: _Basis, place: Any) -> tuple[_Basis, tuple[Array, Array, Array]]:
         column, private, shared = (row_at(part, place) for part in basis)
         dots = pooled(objective.by_group(inputs, jnp.sum(basis.columns * column, axis=1)), place >= width)
         weight = pooled(jnp.sum(private**2, axis=0), place >= width) + jnp.sum(shared**2)

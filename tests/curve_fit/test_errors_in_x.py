@@ -30,7 +30,7 @@ def york(**changes):
 def assert_like_odrpack(fit, model, x, y, start, **options):
     odrpack = pytest.importorskip("odrpack")
     tight = {"sstol": 1e-15, "partol": 1e-15, "diff_scheme": "central", "maxit": 200}
-    theirs = odrpack.odr_fit(lambda x, p: model(x, *p, np), x, y, np.array(start, float), **tight, **options)
+    theirs = odrpack.odr_fit(lambda x, p: model(x, *p, xp=np), x, y, np.array(start, float), **tight, **options)
     assert_allclose(fit.popt, theirs.beta, rtol=1e-6)
     assert_allclose(fit.pcov, theirs.cov_beta * theirs.res_var, rtol=1e-4)
     assert_allclose(fit.x_shift, theirs.delta, atol=1e-6)
@@ -57,12 +57,12 @@ def test_a_decay(points):
 
 
 def test_several_predictors_of_which_one_is_exact():
-    def model(x, a, b, xp=jnp):
+    def model(x, a, b, *, xp=jnp):
         return a * xp.sin(x[0]) * x[1] + b * x[2] ** 2
 
     random = np.random.default_rng(0)
     x, sigma_x = random.uniform(1, 2, (3, 150)), np.array([0.02, 0, 0.05])
-    y = model(x, 2, 1, np) + random.normal(0, 0.1, 150)
+    y = model(x, 2, 1, xp=np) + random.normal(0, 0.1, 150)
     x += sigma_x[:, None] * random.normal(size=x.shape)
     fit = jaxlm.curve_fit(model, x, y, sigma=0.1, sigma_x=sigma_x)
     weights, exact = np.array([0.02, 1, 0.05]) ** -2, sigma_x == 0

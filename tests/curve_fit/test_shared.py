@@ -21,13 +21,13 @@ T = np.linspace(0, 5, 16)
 def curves(count):
     random = np.random.default_rng(0)
     heights, offsets = random.uniform(1, 3, (2, count, 1))
-    return decay(T, heights, 0.7, offsets, np) + random.normal(0, 0.02, (count, len(T)))
+    return decay(T, heights, 0.7, offsets, xp=np) + random.normal(0, 0.02, (count, len(T)))
 
 
 def by_scipy(t, y, sigma=1.0):
     def model(_, *p):
         heights, (rate,), offsets = np.split(np.array(p), [len(y), len(y) + 1])
-        return decay(t, heights[:, None], rate, offsets[:, None], np)[kept]
+        return decay(t, heights[:, None], rate, offsets[:, None], xp=np)[kept]
 
     kept, sigma = ~np.isnan(y + t), np.broadcast_to(sigma, y.shape)
     return scipy.optimize.curve_fit(model, None, y[kept], np.ones(2 * len(y) + 1), sigma[kept], ftol=1e-14)

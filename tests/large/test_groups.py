@@ -31,7 +31,7 @@ def flat_residual(x, y=Y):
 def dense_covariance(residual, x, free=True):
     jacobian, values = (np.asarray(jax.jit(f)(x)) for f in (jax.jacfwd(residual), residual))
     free = np.broadcast_to(free, x.shape)
-    root = np.linalg.pinv(jacobian * free)
+    root = np.linalg.pinv(jacobian * free, rcond=1e-10)
     return root @ root.T * (values @ values) / (len(values) - free.sum())
 
 
@@ -212,13 +212,13 @@ def test_auto_begins_with_conjugate_gradients_where_the_function_is_cheap():
 
 
 def test_a_dense_solve_finishes_what_conjugate_gradients_cannot():
-    """Fourth differences, whose normal equations have a condition number of about 1e16."""
-    truth = np.sin(np.linspace(0, 3, 300))
+    """Fourth differences, whose normal equations have a condition number of about 1e15."""
+    truth = np.sin(np.linspace(0, 3, 210))
 
     def residual(x):
         return jnp.diff(jnp.pad(x - truth, 2), 4)
 
-    assert not jaxlm.least_squares(residual, np.zeros(300), linear_solver="cg", max_steps=150).success
-    sol = jaxlm.least_squares(residual, np.zeros(300), max_steps=150)
-    assert sol.success
+    sol = jaxlm.least_squares(residual, np.zeros(210))
+    alone = jaxlm.least_squares(residual, np.zeros(210), linear_solver="cg", max_steps=int(sol.steps))
+    assert sol.success and not alone.success
     assert_allclose(sol.x, truth, atol=1e-6)

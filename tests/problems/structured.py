@@ -6,13 +6,13 @@ import numpy as np
 from tests.problems.large import Problem
 
 
-def two_decays(t, a1, k1, a2, k2, offset, xp=jnp):
+def two_decays(t, a1, k1, a2, k2, offset, *, xp=jnp):
     return a1 * xp.exp(-k1 * t) + a2 * xp.exp(-k2 * t) + offset
 
 
 def global_residual(p, t, y, xp=jnp):
     a1, a2, offset = p["own"].T[..., None]
-    return two_decays(t, a1, p["rates"][0], a2, p["rates"][1], offset, xp) - y
+    return two_decays(t, a1, p["rates"][0], a2, p["rates"][1], offset, xp=xp) - y
 
 
 def global_decays(curves, points=50, dtype=np.float64):
@@ -24,7 +24,7 @@ def global_decays(curves, points=50, dtype=np.float64):
     return Problem(global_residual, start, (t.astype(dtype), y.astype(dtype)))
 
 
-def decay(t, height, rate, offset, xp=jnp):
+def decay(t, height, rate, offset, *, xp=jnp):
     return height * xp.exp(-rate * t) + offset
 
 
@@ -32,5 +32,5 @@ def noisy_in_both(points):
     """Return x, y and their standard deviations, of a decay with parameters 3, 0.7 and 0.5."""
     random, t = np.random.default_rng(0), np.linspace(0, 5, points)
     sigma_x, sigma_y = random.uniform(0.02, 0.06, (2, points))
-    y = decay(t, 3, 0.7, 0.5, np) + sigma_y * random.normal(size=points)
+    y = decay(t, 3, 0.7, 0.5, xp=np) + sigma_y * random.normal(size=points)
     return t + sigma_x * random.normal(size=points), y, sigma_x, sigma_y
