@@ -19,10 +19,11 @@ SECTIONS = {
     "methods": False,
     "multistart": True,
     "large": True,
+    "structure": True,
     "datasets": False,
     "accelerator": False,
 }
-PEERS = ("tinysolver", "optimistix", "jaxopt", "scipy", "nlsq")
+PEERS = ("tinysolver", "optimistix", "jaxopt", "scipy", "nlsq", "odrpack")
 
 
 def parse(arguments):

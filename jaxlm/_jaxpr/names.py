@@ -36,7 +36,8 @@ REDUCE_SUM = "reduce_sum"
 RESHAPE = "reshape"
 SCAN = "scan"
 SCATTER = "scatter"  # The names of its variants begin with this.
-SEARCH_SORTED = "SearchSorted"  # In older versions of JAX it is a scan of these comparisons.
+# The class of a parameter that stands for a search. In older versions of JAX that is a scan of comparisons.
+SEARCH_SORTED = "SearchSorted"
 SORTING_COMPARISONS = frozenset(["lt_to", "le_to"])
 SELECT_N = "select_n"
 SIN = "sin"

@@ -22,7 +22,7 @@ from jaxlm._solver.stage import HARD_FITS, blank_state, is_near, is_poor, judge,
 from jaxlm._solver.termination import StallMonitor, StoppingTest
 from jaxlm._status import RUNNING, WAITING, Status
 from jaxlm._step.correction import down_the_wall
-from jaxlm._step.subproblem import SAFEGUARD, Step, Subproblem, Trial
+from jaxlm._step.subproblem import SAFEGUARD, Curvature, Step, Subproblem, Trial
 from jaxlm._tolerances import Tolerances
 from jaxlm.methods import LM
 
@@ -203,7 +203,7 @@ class SafeguardedStage:
         evidence = Evidence(point, subproblem, newton, active, typical, error, test.tolerance)
         found = where_needed(
             final,
-            lambda: check_minimum(objective, lanes, evidence, weakest(), final),
+            lambda: self._check(lanes, evidence, weakest(), final),
             Findings.nothing(point.at),
         )
         success = select(success > 0, success, jnp.int32(Status.NOISE_FLOOR))
@@ -243,6 +243,9 @@ class SafeguardedStage:
         )
         return state, status
 
+    def _check(self, lanes: Lanes, evidence: Evidence, weakest: Curvature, needed: Array) -> Findings:
+        return check_minimum(self.objective, lanes, evidence, weakest, needed)
+
     def _try_zero(
         self, subproblem: Subproblem, x: Array, typical: Array, below: Array, moved: Array, is_rounding: Array
     ) -> tuple[Array, Array]:
@@ -266,7 +269,7 @@ class SafeguardedStage:
 
 
 class TentativeStage(SafeguardedStage):
-    """Conjugate gradients, which hand on to a dense solve what they cannot finish, or not soon."""
+    """Conjugate gradients, which hand on to a dense solve all but a quick end at a plain minimum."""
 
     def step(self, lanes: Lanes, record: Record, state: _State, begin: Array) -> tuple[Record, _State]:
         record, state = super().step(lanes, record, state, begin)
@@ -275,6 +278,12 @@ class TentativeStage(SafeguardedStage):
         failed = (status > Status.NOISE_FLOOR) & ~is_final
         slow = (status == RUNNING) & (record.steps >= limits.MAX_TENTATIVE_STEPS)
         return record._replace(status=select(failed | slow, jnp.int32(WAITING), status)), state
+
+    def _check(self, lanes: Lanes, evidence: Evidence, weakest: Curvature, needed: Array) -> Findings:
+        # Only a factorisation can tell a redundancy from a direction that a heavy row hides.
+        found = super()._check(lanes, evidence, weakest, needed)
+        is_weak = weakest.value <= Tolerances(self.objective.eps).weak_curvature
+        return found._replace(plateau=found.plateau | is_weak)
 
 
 def _evaluate(solver: LinearSolver, lanes: Lanes, x: Array, former: Point) -> Point:

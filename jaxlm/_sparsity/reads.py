@@ -162,6 +162,8 @@ def _follow(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     shapes = _shapes(equation.invars)
     if name in ELEMENTWISE or name in names.OTHER_ELEMENTWISE:
         found: Any = _joined(operands)
+    elif any(type(value).__name__ == names.SEARCH_SORTED for value in equation.params.values()):
+        found = _search(equation, operands, shapes)
     else:
         rule = _RULES.get(names.SCATTER if name.startswith(names.SCATTER) else name, _anything)
         found = rule(equation, operands, shapes)
@@ -339,7 +341,6 @@ _RULES: dict[str, Callable[[JaxprEqn, list[Any], Shapes], Any]] = {
     names.PAD: _pad,
     names.SCAN: _scan,
     names.SCATTER: _scatter,
-    names.SEARCH_SORTED: _search,
     names.STACK: _join(np.stack, "axis"),
     names.TILE: _tile,
     names.TRANSPOSE: _transpose,

@@ -30,7 +30,9 @@ def york(**changes):
 def assert_like_odrpack(fit, model, x, y, start, **options):
     odrpack = pytest.importorskip("odrpack")
     tight = {"sstol": 1e-15, "partol": 1e-15, "diff_scheme": "central", "maxit": 200}
-    theirs = odrpack.odr_fit(lambda x, p: model(x, *p, xp=np), x, y, np.array(start, float), **tight, **options)
+    theirs = odrpack.odr_fit(
+        lambda x, p: model(x, *p, xp=np), x, y, np.array(start, float), **tight, **options
+    )
     assert_allclose(fit.popt, theirs.beta, rtol=1e-6)
     assert_allclose(fit.pcov, theirs.cov_beta * theirs.res_var, rtol=1e-4)
     assert_allclose(fit.x_shift, theirs.delta, atol=1e-6)

@@ -222,3 +222,12 @@ def test_a_dense_solve_finishes_what_conjugate_gradients_cannot():
     alone = jaxlm.least_squares(residual, np.zeros(210), linear_solver="cg", max_steps=int(sol.steps))
     assert sol.success and not alone.success
     assert_allclose(sol.x, truth, atol=1e-6)
+
+
+def test_auto_leaves_a_hidden_direction_to_the_dense_solve():
+    def residual(x):
+        return 1e20 * (x[0] + x[1] - 2), jnp.sin(x[0] - x[1]) - 0.5, x[2:] - 1, x[3:] - x[2:-1] - 0.1
+
+    assert stages_of(large.Problem(residual, np.ones(210), ()))[0] == "Tentative"
+    ours, dense = (jaxlm.least_squares(residual, np.ones(210), linear_solver=s) for s in ("auto", "dense"))
+    assert all(not sol.success or abs(sol.fun[1]) < 1e-3 for sol in (ours, dense))

@@ -34,3 +34,12 @@ def noisy_in_both(points):
     sigma_x, sigma_y = random.uniform(0.02, 0.06, (2, points))
     y = decay(t, 3, 0.7, 0.5, xp=np) + sigma_y * random.normal(size=points)
     return t + sigma_x * random.normal(size=points), y, sigma_x, sigma_y
+
+
+def shifted_decay(points):
+    """The same as a problem of least squares, with a shift for each point."""
+
+    def residual(p, x, y, sigma_x, sigma_y):
+        return (decay(x + sigma_x * p[3:], *p[:3]) - y) / sigma_y, p[3:]
+
+    return Problem(residual, np.append([1.0, 1.0], np.zeros(points + 1)), noisy_in_both(points))
