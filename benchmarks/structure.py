@@ -16,16 +16,20 @@ from tests.problems import structured
 
 
 # Each of these returns a call that gives χ².
-def our_global_fit(curves):
+def our_global_fit(curves, jit=False):
     problem = structured.global_decays(curves)
 
-    def fit():
-        sol = jaxlm.least_squares(problem.residual, problem.start, problem.args)
-        errors = jaxlm.uncertainty(problem.residual, sol, problem.args)
-        jax.block_until_ready(errors.stderr)
-        return errors.chisq if sol.success else np.nan
+    def fit(start, args):
+        sol = jaxlm.least_squares(problem.residual, start, args)
+        return sol, jaxlm.uncertainty(problem.residual, sol, args)
 
-    return fit
+    fit = jax.jit(fit) if jit else fit
+
+    def call():
+        sol, _ = jax.block_until_ready(fit(problem.start, problem.args))
+        return 2 * float(sol.cost) if sol.success else np.nan
+
+    return call
 
 
 def scipys_global_fit(curves):
@@ -41,9 +45,13 @@ def scipys_global_fit(curves):
     return lambda: 2 * scipy.optimize.least_squares(residual, start, jac_sparsity=pattern, x_scale="jac").cost
 
 
-def our_errors_in_x(points):
-    x, y, sigma_x, sigma_y = structured.noisy_in_both(points)
-    return lambda: jaxlm.curve_fit(structured.decay, x, y, [1, 1, 0], sigma_y, sigma_x=sigma_x).chisq
+def our_errors_in_x(points, jit=False):
+    def fit(x, y, sigma_x, sigma_y):
+        found = jaxlm.curve_fit(structured.decay, x, y, [1, 1, 0], sigma_y, sigma_x=sigma_x)
+        return found.chisq, found.pcov
+
+    fit, data = jax.jit(fit) if jit else fit, structured.noisy_in_both(points)
+    return lambda: jax.block_until_ready(fit(*data))[0]
 
 
 def odrpacks_errors_in_x(points):
@@ -58,17 +66,17 @@ def odrpacks_errors_in_x(points):
     return lambda: odrpack.odr_fit(model, x, y, np.array([1.0, 1.0, 0.0]), **weights).sum_square
 
 
-def _timed(prepare, size):
+def _timed(prepare, *arguments):
     """Return χ², the seconds of the first call and of the best later one, and the bytes that they added."""
-    call, before = prepare(size), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    call, before = prepare(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     chisq, cold = measure.timed(call)
     warm = min(measure.timed(call)[1] for _ in range(measure.ROUNDS if cold < 15 else 1))
     return float(chisq), cold, warm, 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
 
 
-def afresh(prepare, size):
+def afresh(prepare, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), initializer=measure.prepare) as process:
-        return process.submit(_timed, prepare, size).result()
+        return process.submit(_timed, prepare, *arguments).result()
 
 
 CASES = {
@@ -83,12 +91,12 @@ def run(options):
         measure.notice(f"structure: {name}")
         unit, sizes, ours, peer, theirs = CASES[name]
         for size in sizes:
-            results = {"jaxlm": afresh(ours, size)}
+            results = {"jaxlm, `jit`": afresh(ours, size, True), "jaxlm": afresh(ours, size)}
             if measure.wanted(options, peer) and measure.installed(peer.lower()):
                 results[peer] = afresh(theirs, size)
             rows += [
                 [f"{size:,} {unit}", solver, f"{chisq:.8g}", figure(cold), figure(warm)]
-                + [figure(warm / results["jaxlm"][2], "×"), figure(memory / 1e6)]
+                + [figure(warm / results["jaxlm, `jit`"][2], "×"), figure(memory / 1e6)]
                 for solver, (chisq, cold, warm, memory) in results.items()
             ]
-    return table(["size", "solver", "χ²", "cold, s", "warm, s", "over jaxlm", "memory, MB"], rows, labels=2)
+    return table(["size", "solver", "χ²", "cold, s", "warm, s", "over `jit`", "memory, MB"], rows, labels=2)

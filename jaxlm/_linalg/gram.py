@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlm._linalg.lanes import SMALL, is_wide, total, totals
+from jaxlm._linalg.lanes import SMALL, is_wide, reduce_each, total, totals
 
 # LLVM vectorises a reduction along the lanes only if it unrolls it, which it does up to about this
 # many multiplications. One more row than that made the reduction eight times slower.
 _UNROLLED_PRODUCTS = 105
 _MAX_ROWS = 8
 _MAX_SUMS = 21
-# On an accelerator, more columns than this go to a matrix product: three times as fast at 21 on an H100.
+# Among many lanes, more columns than this go to a matrix product: three times as fast at 21 on an H100.
 _MAX_WIDE_COLUMNS = 10
 
 
@@ -21,25 +21,27 @@ def gram(columns: Sequence[Array] | Array) -> Array:
     """Return C'C, shape (k, k, *lanes), for k columns of shape (m, *lanes)."""
     if getattr(columns, "ndim", 0) == 2 or columns[0].ndim == 1:
         return _product(columns)
-    return (_on_accelerator if is_wide(columns[0].shape[1]) else _on_cpu)(columns)
+    limit, sums = (
+        (_MAX_WIDE_COLUMNS, _plain_sums) if is_wide(columns[0].shape[1]) else (SMALL, _lanewise_sums)
+    )
+    return _product(columns) if len(columns) > limit else _symmetric(sums, columns)
 
 
 def gram_of_groups(columns: Sequence[Array]) -> Array:
-    """Do the same for lanes that are one fit's groups, and whose number says nothing of the platform."""
-    return lax.platform_dependent(list(columns), cpu=_on_cpu, default=_on_accelerator)
+    """Return shape (k, k, groups), for k columns of shape (groups, m)."""
+    if len(columns) > _MAX_WIDE_COLUMNS:
+        return _product([column.T for column in columns])
+
+    # One kernel, into which XLA fuses the model. Storing 50,000 groups' columns took four times as long.
+    def sums(columns: list[Array], pairs: list[tuple[int, int]]) -> Array:
+        return jnp.stack(reduce_each([columns[i] * columns[j] for i, j in pairs], lax.add, axis=1))
+
+    return _symmetric(sums, columns)
 
 
 def _product(columns: Sequence[Array] | Array) -> Array:
     matrix = jnp.asarray(columns)
     return jnp.einsum("im...,jm...->ij...", matrix, matrix, precision=lax.Precision.HIGHEST)
-
-
-def _on_cpu(columns: Sequence[Array] | Array) -> Array:
-    return _product(columns) if len(columns) > SMALL else _symmetric(_lanewise_sums, columns)
-
-
-def _on_accelerator(columns: Sequence[Array] | Array) -> Array:
-    return _product(columns) if len(columns) > _MAX_WIDE_COLUMNS else _symmetric(_plain_sums, columns)
 
 
 def _symmetric(sums: Callable[..., Array], columns: Sequence[Array] | Array) -> Array:

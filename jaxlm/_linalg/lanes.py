@@ -61,7 +61,7 @@ def totals(*terms: Array) -> tuple[Array, ...]:
     arrays = [term if term.shape == shape else jnp.broadcast_to(term, shape) for term in terms]
     if not is_small(shape[0], _SHORT):
         return tuple((jnp.any if array.dtype == bool else jnp.sum)(array, axis=0) for array in arrays)
-    return _reduce(arrays, lax.add)
+    return reduce_each(arrays, lax.add)
 
 
 def peaks(terms: Array) -> Array:
@@ -69,14 +69,18 @@ def peaks(terms: Array) -> Array:
     if not is_small(terms.shape[0], _SHORT):
         return jnp.max(jnp.abs(terms), axis=0)
     # XLA splits a plain reduction over more than 32 entries into three kernels.
-    return jnp.maximum(*_reduce([terms, -terms], lax.max))
+    return jnp.maximum(*reduce_each([terms, -terms], lax.max))
 
 
-def _reduce(arrays: list[Array], combine: Callable[[Array, Array], Array]) -> tuple[Array, ...]:
+def reduce_each(
+    arrays: list[Array], combine: Callable[[Array, Array], Array], axis: int = 0
+) -> tuple[Array, ...]:
+    """Reduce arrays of one shape in one kernel, starting from zero."""
+
     def combine_each(left: Any, right: Any) -> list[Array]:
         return [a | b if a.dtype == bool else combine(a, b) for a, b in zip(left, right, strict=True)]
 
-    return tuple(lax.reduce(arrays, [np.zeros((), array.dtype) for array in arrays], combine_each, (0,)))
+    return tuple(lax.reduce(arrays, [np.zeros((), array.dtype) for array in arrays], combine_each, (axis,)))
 
 
 def largest(terms: Array) -> Array:

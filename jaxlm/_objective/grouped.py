@@ -12,10 +12,15 @@ from jax import Array
 from jaxlm._fit import Inputs, Lanes
 from jaxlm._linalg.arrow import Arrow
 from jaxlm._linalg.gram import gram_of_groups
+from jaxlm._numpy.eager import is_local
+from jaxlm._numpy.translate import work
 from jaxlm._objective.derivatives import Columns
-from jaxlm._objective.objective import QuadraticModel
+from jaxlm._objective.objective import Objective, QuadraticModel
 from jaxlm._objective.residuals import Residuals
 from jaxlm._sparsity.groups import Grouping, picked
+
+# Up to this many microseconds of NumPy for the coloured columns, a few fits take less time than compiling.
+_MAX_NUMPY_WORK = 20_000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -52,10 +57,10 @@ class Grouped(Residuals):
         return jax.vmap(lambda seed: jax.jvp(value, (x,), (seed,)), out_axes=(None, 0))(seeds)
 
     def in_pieces(self, inputs: Inputs, column: Array) -> Array:
-        """Return a value for each row as shape (length, pieces), padded with zeros."""
+        """Return a value for each row as shape (pieces, length), padded with zeros."""
         rows = inputs.data.derivative.rows
         if rows is None:
-            return column.reshape(self.grouping.private.shape[1], -1).T
+            return column.reshape(self.grouping.private.shape[1], -1)
         return jnp.where(rows < 0, 0, picked(column, jnp.maximum(rows, 0)))
 
     def by_group(self, inputs: Inputs, sums: Array, combine: Any = jax.ops.segment_sum) -> Array:
@@ -88,3 +93,10 @@ class Grouped(Residuals):
         grad = self.grouping.join(whole[end, shared], sums[end, private])
         hessian = Arrow(whole[shared, shared], sums[private, shared], sums[private, private], self.grouping)
         return whole[-1, -1] / 2, grad, hessian
+
+
+def suits_numpy_in_groups(objective: Objective, inputs: Inputs) -> bool:
+    """Tell whether to eliminate a problem's groups on NumPy now."""
+    if not isinstance(objective, Grouped) or not is_local(inputs):
+        return False
+    return work(objective.program.jaxpr) * objective.grouping.colours <= _MAX_NUMPY_WORK

@@ -18,7 +18,10 @@ from jaxlm._fit import Fit, Lanes, Record
 from jaxlm._jaxpr.cache import SMALL_PROGRAM, WHOLE_SOLVER, BoundedCache, remembered
 from jaxlm._jaxpr.placement import without_placement
 from jaxlm._jaxpr.values import is_x64
+from jaxlm._numpy.eager import Bound, Eager
+from jaxlm._numpy.translate import as_numpy
 from jaxlm._objective import stand_in
+from jaxlm._objective.grouped import suits_numpy_in_groups
 from jaxlm._objective.objective import Objective
 from jaxlm._objective.stand_in import Model, Shared
 from jaxlm._solve.options import MAX_COUNT
@@ -109,7 +112,9 @@ class Driven(Route):
 
 def route_for(task: Task) -> Driven:
     """Return the route that suits a task whose arrays are concrete."""
-    kind = OnNumpy if stand_in.suits_numpy(task.plan.objective, task.fit.inputs) else _Compiled
+    objective, inputs = task.plan.objective, task.fit.inputs
+    kind: Any = _InGroups if suits_numpy_in_groups(objective, inputs) else _Compiled
+    kind = OnNumpy if stand_in.suits_numpy(objective, inputs) else kind
     return kind(task.plan, task.fit, task.problem.is_fixed)
 
 
@@ -192,6 +197,22 @@ class _Compiled(Driven):
     def _run(self, number: int, piece: Piece) -> Piece:
         stage = self.plan.stages[number]
         return _compiled_pieces(stage)[1](self.plan.given_to(stage, self._on_device), piece)
+
+
+class _InGroups(_Compiled):
+    """The first stage of a fit with groups, traced for this problem and run on NumPy."""
+
+    _first: Bound | None = None
+
+    @np.errstate(all="ignore")
+    def _run(self, number: int, piece: Piece) -> Piece:
+        if number:
+            return super()._run(number, piece)
+        self._first = self._first or Eager(_run_piece, self.plan.stages[:1]).bind(self.fit, (piece,))
+        return self._first.tree.unflatten(self._first.run(*map(as_numpy, jax.tree.leaves(piece))))
+
+    def fields(self, record: Record) -> dict[str, Any]:
+        return Eager(Plan.fields, (self.plan,))(self.fit._replace(method=None), self._is_fixed, record)
 
 
 def _on_device(leaf: Any) -> Any:

@@ -81,7 +81,7 @@ class Pieces(NamedTuple):
     """The rows of the residuals, cut into pieces of one length that each belong to one group.
 
     Attributes:
-      rows: shape (length, pieces), padded with -1. None if they are in order, and fill every piece.
+      rows: shape (pieces, length), padded with -1. None if they are in order, and fill every piece.
       owners: the group of each piece. None if each group has just one.
     """
 
@@ -161,12 +161,12 @@ def _structure(reads: np.ndarray, size: int) -> Structure | None:
     of_runs = np.maximum(np.append(-1, labels)[runs].max(axis=0), 0)
     owners, groups = of_runs[np.cumsum(changes) - 1], labels.max() + 1
     private = np.flatnonzero(labels >= 0)
-    places = _in_pieces(labels[private], groups, np.bincount(labels[private]).max())[0]
+    places = _in_pieces(labels[private], groups, np.bincount(labels[private]).max())[0].T
     grouping = Grouping(np.flatnonzero(labels < 0), np.where(places < 0, -1, private[places]))
     longest, mean = int(np.bincount(owners).max()), len(owners) / groups
     length = longest if longest <= (1 + _MAX_PADDING) * mean else max(int(_MAX_PADDING * mean), 1)
     rows, of_pieces = _in_pieces(owners, groups, length)
-    in_order = len(of_pieces) == groups and np.array_equal(rows.T.ravel(), np.arange(len(owners)))
+    in_order = len(of_pieces) == groups and np.array_equal(rows.ravel(), np.arange(len(owners)))
     pieces = Pieces(None if in_order else rows, None if len(of_pieces) == groups else of_pieces)
     return Structure(grouping, pieces, 1 << (longest - 1).bit_length())
 
@@ -189,10 +189,10 @@ def _components(reads: np.ndarray, size: int, shared: np.ndarray) -> np.ndarray 
 
 
 def _in_pieces(owners: np.ndarray, groups: int, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Lay out the places of `owners` in columns of this length, at least one for each group, in order."""
+    """Lay out the places of `owners` in rows of this length, at least one for each group, in order."""
     counts, order = np.bincount(owners, minlength=groups), np.argsort(owners, kind="stable")
     pieces = np.maximum(-(-counts // length), 1)
     gaps = (np.cumsum(pieces) - pieces) * length - (np.cumsum(counts) - counts)
     places = np.full(pieces.sum() * length, -1, np.int32)
     places[np.arange(len(owners)) + gaps[owners[order]]] = order
-    return places.reshape(-1, length).T.copy(), np.repeat(np.arange(groups, dtype=np.int32), pieces)
+    return places.reshape(-1, length), np.repeat(np.arange(groups, dtype=np.int32), pieces)

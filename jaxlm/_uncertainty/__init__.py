@@ -17,7 +17,7 @@ from jaxlm._jaxpr.values import is_traced, is_x64
 from jaxlm._numpy.eager import Eager, to_jax
 from jaxlm._numpy.translate import as_numpy
 from jaxlm._objective import stand_in
-from jaxlm._objective.grouped import Grouped
+from jaxlm._objective.grouped import Grouped, suits_numpy_in_groups
 from jaxlm._objective.objective import Data
 from jaxlm._objective.residuals import Residuals
 from jaxlm._solution import Solution, with_static
@@ -105,7 +105,7 @@ def errors_at(
     inputs, given = Inputs(data, problem.box), (problem.start, sol.cost, sol.success, absolute_sigma, omitted)
     statics = problem.layout, with_static(problem.others)
     if isinstance(objective, Grouped):
-        found = Eager(_grouped_errors, (objective,), on_numpy=False)(inputs, *given)
+        found = Eager(_grouped_errors, (objective,), suits_numpy_in_groups(objective, inputs))(inputs, *given)
         return GroupedUncertainty(*found, *statics, objective.grouping)._with_profiler(profiler)  # type: ignore[call-arg]
     rows, size = objective.rows, objective.size
     check_room(

@@ -29,7 +29,7 @@ class _Basis(NamedTuple):
     """Combinations of the Jacobian's k scaled columns, the private ones first.
 
     Attributes:
-      columns: shape (k, length, pieces).
+      columns: shape (k, pieces, length).
       private: their coefficients, shape (k, w, groups).
       shared: the others, shape (k, s).
     """
@@ -53,7 +53,7 @@ def folded_root(objective: Grouped, solved: Solved) -> Root:
         return jnp.concatenate([private, jnp.broadcast_to(shared[:, None], (count, groups))])
 
     def by_piece(values: Array) -> Array:
-        return (values if owners is None else picked(values.T, owners).T)[:, None]
+        return (values if owners is None else picked(values.T, owners).T)[..., None]
 
     def pooled(values: Array, is_shared: Any, reduce: Any = jnp.sum) -> Array:
         return jnp.where(is_shared, reduce(values, axis=-1, keepdims=True), values)
@@ -72,15 +72,15 @@ def folded_root(objective: Grouped, solved: Solved) -> Root:
     columns = mended_if_broken(differences, residuals, jnp.where(used, arranged(columns), 0))
     # Its largest entry scales each column, and then its length, so that no square leaves the range.
     still = lax.stop_gradient(columns)
-    peaks = objective.by_group(inputs, jnp.max(jnp.abs(still), axis=1), jax.ops.segment_max)
+    peaks = objective.by_group(inputs, jnp.max(jnp.abs(still), axis=2), jax.ops.segment_max)
     peaks = pooled(peaks, are_shared, jnp.max)
     peaks = jnp.where(peaks > 0, peaks, 1)
-    squares = pooled(objective.by_group(inputs, jnp.sum((still / by_piece(peaks)) ** 2, axis=1)), are_shared)
+    squares = pooled(objective.by_group(inputs, jnp.sum((still / by_piece(peaks)) ** 2, axis=2)), are_shared)
     scale = jnp.where(free, 1 / (peaks * jnp.sqrt(jnp.maximum(squares, 1))), 0)
 
     def orthogonalise(basis: _Basis, place: Any) -> tuple[_Basis, tuple[Array, Array, Array]]:
         column, private, shared = (row_at(part, place) for part in basis)
-        dots = pooled(objective.by_group(inputs, jnp.sum(basis.columns * column, axis=1)), place >= width)
+        dots = pooled(objective.by_group(inputs, jnp.sum(basis.columns * column, axis=2)), place >= width)
         weight = pooled(jnp.sum(private**2, axis=0), place >= width) + jnp.sum(shared**2)
         floor = lax.stop_gradient((RANK_MARGIN * objective.factor_rounding) ** 2 * weight)
         null = row_at(dots, place) <= floor

@@ -13,9 +13,10 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlm
-from jaxlm._objective.grouped import Grouped
+from jaxlm._objective import grouped
 from jaxlm._solve import least_squares, pose
 from jaxlm._uncertainty import memory
+from tests.compilations import compilations
 from tests.problems import large, structured
 
 PROBLEM = structured.global_decays(70, 12)
@@ -52,10 +53,21 @@ def by_scipy(residual, start, **options):
 def test_the_groups_are_eliminated_in_the_fast_stage():
     sol = solved()[0]
     assert isinstance(
-        pose(least_squares, PROBLEM.residual, PROBLEM.start, PROBLEM.args).plan.objective, Grouped
+        pose(least_squares, PROBLEM.residual, PROBLEM.start, PROBLEM.args).plan.objective, grouped.Grouped
     )
     assert sol.success and (sol.history.mode[1 : sol.steps + 1] == FAST_STEP).all()
     assert_allclose(ravel_pytree(sol.x)[0], by_scipy(flat_residual, FLAT).x, atol=1e-6)
+
+
+def test_numpy_compiles_nothing_and_agrees_with_compiled_code():
+    def fit():
+        sol = jaxlm.least_squares(flat_residual, FLAT, (2 * Y,), bounds=(0.15, 9))
+        return sol.x, jaxlm.uncertainty(flat_residual, sol, (2 * Y,)).stderr
+
+    on_numpy, count = compilations(fit)
+    with mock.patch.object(grouped, "_MAX_NUMPY_WORK", 0):
+        assert_allclose(fit(), on_numpy, rtol=1e-7)
+    assert count == 0
 
 
 def test_ten_times_the_groups_take_no_more_steps():

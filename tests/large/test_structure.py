@@ -80,10 +80,10 @@ def assert_sound(fun, x, args=()):
     assert reads is None or (reads[:, rows] == columns + 1).any(axis=0).all()
     if found is not None:
         labels, groups, count = found.grouping.labels, found.grouping.private.shape[1], reads.shape[1]
-        pieces = np.arange(count).reshape(groups, -1).T if found.pieces.rows is None else found.pieces.rows
+        pieces = np.arange(count).reshape(groups, -1) if found.pieces.rows is None else found.pieces.rows
         np.testing.assert_array_equal(np.sort(pieces[pieces >= 0]), np.arange(count))
         owner = np.empty(count + 1, int)
-        owner[pieces] = np.arange(groups) if found.pieces.owners is None else found.pieces.owners
+        owner[pieces.T] = np.arange(groups) if found.pieces.owners is None else found.pieces.owners
         assert ((labels[columns] < 0) | (labels[columns] == owner[rows])).all()
     return found
 
