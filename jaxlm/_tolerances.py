@@ -52,7 +52,8 @@ SINGULAR_STEP_WEIGHT = 8
 # conjugate gradients that is dearer, and inexact steps are more often poor.
 MAX_POOR_STEPS, MAX_POOR_INEXACT_STEPS = 8, 60
 # Conjugate gradients that have not finished after this many steps give way to a dense solve, if one fits.
-MAX_TENTATIVE_STEPS = 100
+# They also leave it most of `max_steps`.
+MAX_TENTATIVE_STEPS, TENTATIVE_PARTS = 50, 4
 
 # --- Saddles, which Gauss-Newton's model cannot see ---
 
@@ -96,6 +97,8 @@ MIN_SHRINKAGE = 1e-2
 LONGEST_PROBE = 0.9
 # Each probe is this share of the last. A narrow saddle or inflection can need many.
 PROBE_RATIO, MANY_PROBES, FEW_PROBES = 0.1, 8, 3
+# Each of the later scattered points lies this many times further from the start: at last, 65,000 times.
+FAR_SCATTER = 4.0
 # Past an inflection, this many Newton steps gain far more than the rounding that hid the first.
 ONWARD_STEPS = 1e4
 # Up to this many parameters are probed one by one. Any more share their turns.

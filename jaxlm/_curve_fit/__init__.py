@@ -14,10 +14,10 @@ from jaxlm._arrays import has_foreign
 from jaxlm._curve_fit import report, scipy_options
 from jaxlm._curve_fit.model import Call, Curve, Parameters, warn_of_host
 from jaxlm._curve_fit.noise import NOISES, Gaussian
-from jaxlm._curve_fit.observations import as_floats, observe, requiring
+from jaxlm._curve_fit.observations import observe, requiring
 from jaxlm._curve_fit.result import CurveFit, GlobalFit
-from jaxlm._curve_fit.shared import Curves, EachCurve, for_all_curves, shapes_of, split_start
-from jaxlm._curve_fit.shifts import ShiftedCurve, deviations_of_x, with_shifts
+from jaxlm._curve_fit.shared import Curves, EachCurve, as_rows, for_all_curves, shapes_of, split_start
+from jaxlm._curve_fit.shifts import ShiftedCurve, with_deviations, with_shifts
 from jaxlm._curve_fit.source import Source
 from jaxlm._curve_fit.units import Units, in_unit, spread_in
 from jaxlm._fit import Inputs
@@ -34,12 +34,18 @@ from jaxlm._solve.objective import stage_residuals
 from jaxlm._solve.options import check_args, check_choice, check_flag, check_function, resolve_callback
 from jaxlm._solve.parameters import float_dtype
 from jaxlm._solve.precision import call_in_float64, to_numpy, without_jit
+from jaxlm._solve.problem import UntraceableError
 from jaxlm._solve.solve import solve
 from jaxlm._solve.task import Task
 from jaxlm._status import Status
 from jaxlm._uncertainty import errors_at, uncertainty
 from jaxlm._uncertainty.errors import jacobian
 from jaxlm._uncertainty.result import Uncertainty
+
+_NEEDS_JAX = (
+    "With sigma_x or shared, JAX must be able to trace f. Write it with jax.numpy, or wrap it in "
+    "jaxlm.on_host, whose finite differences suit only up to a few hundred points or curves."
+)
 
 
 @unchecked
@@ -125,7 +131,7 @@ def curve_fit(
     full_output, transposed = check_flag("full_output", full_output), bool(options.get("col_deriv"))
     f, jac = without_jit(f), without_jit(scipy_options.derivative_option(jac))
     dtype = _working_dtype(xdata, ydata, p0)
-    _check_variant(sigma_x, shared, axis, jac, full_output, distribution.is_known, options)
+    _check_variant(sigma_x, shared, axis, jac, full_output, noise, options)
     p0, starts = (p0, {}) if shared is None else split_start(p0)
     parameters = Parameters.of(f, p0, bounds, fixed, len(args))
     parameters = parameters._replace(start=parameters.start.astype(dtype))
@@ -136,7 +142,7 @@ def curve_fit(
     numbers = units.count_x(xdata), in_unit("ydata", ydata, units.y), spread_in(sigma, units.y)
     call, shapes = Call(f), None
     if shared is not None:
-        y = as_floats("ydata", numbers[1], dtype)
+        y = as_rows(numbers[1], dtype)
         each = Curves.of(y.shape, axis)
         numbers = each.data(numbers[0], y, numbers[2], dtype, nan_policy == "omit")
         shapes = shapes_of(parameters.names, shared, each)
@@ -145,11 +151,13 @@ def curve_fit(
             for_all_curves(parameters, shapes, starts),
         )
     observations = observe(*numbers, dtype, check_finite=check_finite, nan_policy=nan_policy)
+    spread = None
+    if sigma_x is not None:
+        observations, spread = with_deviations(sigma_x, units, observations, nan_policy == "omit")
     distribution.check(observations, options)
     # As in SciPy, more parameters than points are a mistake unless a method or bounds say otherwise.
     needs_enough = scipy_options.means_minpack(method, parameters.is_bounded)
     observations = requiring(observations, parameters.free_count if needs_enough else 1)
-    spread = None if sigma_x is None else deviations_of_x(spread_in(sigma_x, units.x[0]), observations)
     # A model that runs on the host may use the methods of a pandas column.
     raw_x = xdata if hasattr(xdata, "iloc") and not observations.has_gaps else observations.x
     curves, before = [], Captured(f, jac, args)
@@ -188,7 +196,7 @@ def curve_fit(
 
 
 def _check_variant(
-    sigma_x: Any, shared: Any, axis: Any, jac: Any, full_output: bool, counts: bool, options: dict[str, Any]
+    sigma_x: Any, shared: Any, axis: Any, jac: Any, full_output: bool, noise: str, options: dict[str, Any]
 ) -> None:
     """Raise for the arguments that cannot go with errors in x, or with a global fit."""
     if axis is not None and shared is None:
@@ -196,10 +204,11 @@ def _check_variant(
     refused = {"a function for jac": callable(jac), "full_output": full_output}
     refused["row_chunk"] = options.get("row_chunk") is not None
     if sigma_x is not None:
-        refused |= {"shared": shared is not None, "noise='poisson'": counts}
+        refused |= {"shared": shared is not None, "noise='poisson'": noise == "poisson"}
         refused["loss"] = options.get("loss", "linear") != "linear"
     if (sigma_x is not None or shared is not None) and any(refused.values()):
-        name, other = "shared" if sigma_x is None else "sigma_x", max(refused, key=refused.__getitem__)
+        name = "shared" if sigma_x is None else "sigma_x"
+        other = next(option for option, is_given in refused.items() if is_given)
         raise ValueError(f"{name} cannot go with {other}. Drop one, or use least_squares.")
 
 
@@ -240,7 +249,10 @@ def _minimise(
     # A function that keeps its arguments can still be traced, unless it reads them again.
     if task is None or before.finds_tracer():
         curve = curve.prepared(parameters, raw_x, before) if curve.is_plain else curve
-        task = posed(curve)
+        try:
+            task = posed(curve)
+        except UntraceableError as error:
+            raise UntraceableError(str(error) if curve.is_plain else _NEEDS_JAX) from error
 
     def second_start(candidates: Any) -> LinearStart | None:
         # Poisson residuals are linear in nothing, though the model may be.

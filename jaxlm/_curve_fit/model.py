@@ -378,7 +378,7 @@ class Curve:
         if values.shape not in ((), shape) and shape != ():
             raise ValueError(
                 f"ydata has shape {shape}, but f returns shape {values.shape}. Make them match: check the "
-                "lengths of xdata and ydata, and ravel a column."
+                f"lengths of xdata and ydata, and {'ravel a column' if self.is_plain else 'the axis'}."
             )
         values = values if values.dtype in (np.float32, np.float64) else values.astype(p.dtype)
         return jnp.broadcast_to(values, shape or values.shape)

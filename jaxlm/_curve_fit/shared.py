@@ -43,16 +43,28 @@ class Curves(NamedTuple):
         return is_array(x) and x.ndim == len(self.shape) + 1 and Curves.of(x.shape, self.axis) == self
 
     def spread(self, values: Any, like: Any) -> Any:
-        """Repeat a vector along the curves for each of them, with its mask. Leave anything else."""
-        if not is_array(values) or values.shape != (like.shape[self.axis],):
+        """Repeat a vector along the curves, or an array with axes of length 1, with its mask."""
+        if is_array(values) and values.shape == (like.shape[self.axis],):
+            values = values.reshape([-1 if axis == self.axis else 1 for axis in range(like.ndim)])
+        if not is_array(values) or values.ndim != like.ndim:
             return values
-        column = values.reshape([-1 if axis == self.axis else 1 for axis in range(like.ndim)])
-        return column + np.zeros(like.shape, values.dtype)
+        fits = all(length in (1, whole) for length, whole in zip(values.shape, like.shape, strict=True))
+        return values + np.zeros(like.shape, values.dtype) if fits else values
 
     def data(self, x: Any, y: Any, sigma: Any, dtype: Any, omits: bool) -> tuple[Any, Any, Any]:
         """Return the data with what is common to all curves repeated, where it can mark missing points."""
         x, sigma = as_predictors(x, dtype), None if sigma is None else as_floats("sigma", sigma, dtype)
         return self.spread(x, y) if omits or np.ma.isMaskedArray(x) else x, y, self.spread(sigma, y)
+
+
+def as_rows(ydata: Any, dtype: Any) -> Any:
+    """Return the curves as one array."""
+    if isinstance(ydata, list | tuple) and len({np.shape(curve) for curve in ydata}) > 1:
+        raise ValueError(
+            "ydata holds curves of different lengths. Pad them with NaN and pass nan_policy='omit', or write "
+            "the residuals for least_squares."
+        )
+    return as_floats("ydata", ydata, dtype)
 
 
 def split_start(p0: Any) -> tuple[Any, dict[Any, Any]]:
@@ -90,7 +102,8 @@ def for_all_curves(parameters: Parameters, shapes: Shapes, starts: dict[Any, Any
             raise ValueError(f"p0 holds NaN or infinity for {name!r}. Pass a finite start.")
         parts.append(xp.broadcast_to(start, shape).reshape(-1).astype(parameters.start.dtype))
     index = np.repeat(np.arange(len(names)), sizes)
-    lower, upper, fixed, unstarted = jax.tree.map(lambda vector: vector[index], parameters[2:-1])
+    vectors = parameters.lower, parameters.upper, parameters.fixed, parameters.unstarted
+    lower, upper, fixed, unstarted = jax.tree.map(lambda vector: vector[index], vectors)
     return Parameters(names, xp.concatenate(parts), lower, upper, fixed, unstarted, spans_of(shapes))
 
 
@@ -121,7 +134,7 @@ class EachCurve(Call):
             if values.ndim != 1:
                 raise ValueError(
                     f"With shared, f must return one curve, a vector, but it returned shape {values.shape}. "
-                    "An xdata shaped like ydata gives each curve its own x; pass several in a dict."
+                    "Pass a vector as xdata, or one shaped like ydata, or several predictors in a dict."
                 )
             return values
 

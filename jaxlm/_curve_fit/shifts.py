@@ -4,15 +4,16 @@ A shift is counted in its own standard deviations, and is its own residual (Bogg
 """
 
 import dataclasses
+import itertools
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxlm._box import Box
 from jaxlm._curve_fit.model import Curve, Parameters, Transform
 from jaxlm._curve_fit.observations import Observations, as_floats
+from jaxlm._curve_fit.units import Units, spread_in, unit_of
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_float, is_traced, numpy_for
 from jaxlm._numpy.eager import Eager
@@ -22,32 +23,47 @@ from jaxlm._uncertainty.errors import Errors
 from jaxlm._uncertainty.result import Uncertainty
 
 
-def deviations_of_x(sigma_x: Any, observations: Observations) -> Any:
-    """Check `sigma_x`, and return it in the shape of x, with zeros at the points that are left out."""
+def with_deviations(sigma_x: Any, units: Units, observations: Observations, omits: bool) -> tuple[Any, Any]:
+    """Return the observations less the points that lack a `sigma_x`, and that in the shape of x.
+
+    It is zero at every point that is left out.
+    """
     x, points = observations.x, observations.y.shape
     if not is_float(x) or points not in (x.shape, x.shape[1:]) or not points:
         raise ValueError(
             f"sigma_x needs xdata to be an array shaped like ydata, {points}, or one such for each predictor."
         )
-    given = as_floats("sigma_x", sigma_x, x.dtype)
-    given = given.filled(np.nan) if np.ma.isMaskedArray(given) else given
-    several = x.shape != points
-    by_predictor = several and given.shape in (x.shape[:1], x.shape[:1] + (1,) * len(points))
-    if given.shape not in ((), x.shape) and not by_predictor:
-        also = f", one for each of its {len(x)} predictors" * several
-        raise ValueError(
-            f"sigma_x has shape {given.shape}. Pass a scalar{also}, or xdata's shape, {x.shape}."
-        )
-    given = given.reshape(-1, *[1] * len(points)) if by_predictor else given
-    xp = numpy_for(given, observations.usable)
-    spread = xp.where(observations.usable, xp.broadcast_to(given, x.shape), 0).astype(x.dtype)
+    rows, is_masked = x.reshape(-1, *points), False
+    by_predictor = x.shape != points and (isinstance(sigma_x, list | tuple) or np.ndim(sigma_x) > 0)
+    entries = list(sigma_x) if by_predictor else [sigma_x] * len(rows)
+    parts = []
+    for entry, unit in zip(entries, itertools.cycle(units.x), strict=False):
+        if unit is None and unit_of(entry):
+            raise TypeError(
+                "sigma_x holds durations, but xdata holds numbers. Pass it in the units of xdata."
+            )
+        part = as_floats("sigma_x", spread_in(entry, unit), x.dtype)
+        if len(entries) != len(rows) or part.shape not in ((), points) and part.size != 1:
+            raise ValueError(
+                f"sigma_x does not match xdata, whose shape is {x.shape}. Pass a scalar or shape {points}"
+                f"{', for each predictor' * (x.shape != points)}."
+            )
+        is_masked |= np.ma.isMaskedArray(part)
+        part = part.filled(np.nan) if np.ma.isMaskedArray(part) else part
+        parts.append(part if part.shape == points else part.reshape(()) + np.zeros(points, x.dtype))
+    xp = numpy_for(parts, observations.usable)
+    spread = xp.stack(parts)
+    if (omits or is_masked) and observations.whitener is None:
+        known, kept = ~xp.isnan(spread).any(axis=0), observations.kept
+        observations = observations._replace(kept=known if kept is None else known & kept)
+    spread = xp.where(observations.usable, spread, 0).reshape(x.shape)
     valid = (spread >= 0) & (spread < np.inf)
     if not is_traced(valid) and not valid.all():
         raise ValueError(
             "sigma_x holds a negative number, NaN or infinity. Pass standard deviations, with 0 for an exact "
-            "x; to leave a point out, mask it in ydata."
+            "x, or NaN with nan_policy='omit' to leave a point out."
         )
-    return xp.where(valid, spread, np.nan)
+    return observations, xp.where(valid, spread, np.nan)
 
 
 def with_shifts(parameters: Parameters, spread: Any) -> Parameters:
@@ -66,7 +82,7 @@ def with_shifts(parameters: Parameters, spread: Any) -> Parameters:
 
 @dataclasses.dataclass(frozen=True)
 class ShiftedCurve(Curve):
-    """A curve whose parameters end with the shifts of x. `spread` is from `deviations_of_x`."""
+    """A curve whose parameters end with the shifts of x. `spread` is from `with_deviations`."""
 
     spread: Any
 
@@ -88,19 +104,19 @@ class ShiftedCurve(Curve):
     def solution_of_model(self, solution: Solution) -> Solution:
         """Return a solution of the model's own parameters, with the shifts in the units of x as `aux`."""
         count, (residuals, shifts), setup = solution.x.size - self.spread.size, solution.fun, solution._setup
-        vectors = (
-            solution.x,
-            solution.grad,
-            solution.active,
-            setup[2:],
-            solution.history and solution.history.x,
-        )
-        x, grad, active, limits, path = jax.tree.map(lambda vector: vector[..., :count], vectors)
+
+        def own(vector: Any) -> Any:
+            return None if vector is None else vector[..., :count]
+
         return dataclasses.replace(
             solution,
-            **{"_x": x, "fun": residuals, "grad": grad, "active": active, "aux": shifts * self.spread},
-            history=solution.history and dataclasses.replace(solution.history, x=path),
-            _setup=type(setup)(*setup[:2], *limits),
+            _x=own(solution.x),
+            fun=residuals,
+            grad=own(solution.grad),
+            active=own(solution.active),
+            aux=shifts * self.spread,
+            history=solution.history and dataclasses.replace(solution.history, x=own(solution.history.x)),
+            _setup=setup._replace(fixed=own(setup.fixed), lower=own(setup.lower), upper=own(setup.upper)),
         )
 
     def errors_of_model(self, whole: Uncertainty) -> Uncertainty:

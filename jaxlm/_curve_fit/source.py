@@ -69,6 +69,6 @@ def _gives(curve: Curve, solution: Solution) -> bool:
         return now.shape == then.shape and bool(np.all(np.abs(now - then) <= size))
 
     observations, args = curve.data
-    if solution.aux is not None:
+    if solution.aux is not None:  # The shifts of a fit with sigma_x.
         observations = observations._replace(x=observations.x + np.asarray(solution.aux))
     return call_in_float64(agrees, solution.x, (observations, args), model=lambda x, args: fun(x, *args))

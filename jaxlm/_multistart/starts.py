@@ -22,7 +22,8 @@ SAMPLINGS = tuple(_WIDE_RATIO)
 
 _REMEDY = (
     "Pass bounds=(lower, upper) with finite limits for every parameter, or pass the starts themselves. Only "
-    "those in which the residuals of least_squares are jointly linear, such as amplitudes, need none."
+    "those in which the residuals of least_squares are jointly linear, such as amplitudes, need none, "
+    "except under row_chunk or conjugate gradients."
 )
 
 
@@ -83,6 +84,8 @@ def drawn(count: int, bounds: Any, key: Any, sampling: str, args: tuple[Any, ...
     layout, box = _box_to_draw_in(bounds, args)
     undrawn = None
     if not is_traced(*box) and not np.isfinite(box).all():
+        if layout.tree.num_nodes == 1 and not layout.leaves[0].shape:  # type: ignore[union-attr]
+            refuse_undrawn(np.ones(1, bool))  # Two scalars do not tell how many parameters there are.
         undrawn, inside = ~np.isfinite(box).all(axis=0), plain_start(*box).astype(layout.dtype)
         box = jax.tree.map(lambda side: np.where(undrawn, inside, side), box)
     if not is_array(key) or not (key.shape == () if is_key(key) else key.ndim == 1):

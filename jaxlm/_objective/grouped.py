@@ -50,6 +50,10 @@ class Grouped(Residuals):
         # The groups are summed pairwise.
         return 2 * self.eps * (1 + self.longest**0.5 + math.log2(self.grouping.private.shape[1]))
 
+    def without_groups(self) -> Residuals:
+        """Return the same objective, as one that has no use for `Pieces`."""
+        return Residuals(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Residuals)})
+
     def coloured(self, inputs: Inputs, x: Array) -> tuple[Array, Array]:
         """Return the residuals, and the Jacobian's product with each of the grouping's seeds."""
         value = functools.partial(self.value, inputs)

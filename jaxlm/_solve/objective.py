@@ -1,4 +1,4 @@
-"""The options that shape an objective: `loss`, `jac`, `hess` and `linear_solver`."""
+"""The options that shape an objective: `loss`, `jac` and `hess`."""
 
 import functools
 import math

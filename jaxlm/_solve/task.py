@@ -11,6 +11,7 @@ from jaxlm._box import Box, Region
 from jaxlm._fit import Fit, Inputs, Record
 from jaxlm._jaxpr.settings import padded_for_checks
 from jaxlm._jaxpr.values import is_traced, numpy_for
+from jaxlm._objective.grouped import Grouped
 from jaxlm._objective.objective import Data, Objective
 from jaxlm._solution import History, Setup, Solution, Static, with_static
 from jaxlm._solve import options
@@ -43,6 +44,8 @@ class Plan(NamedTuple):
             return (self.only_stage(self.objective),)
         objective = self.objective
         stages: list[Stage] = [FastStage(objective, self.verbose)] if objective.has_fast_stage else []
+        # The later stages serve any grouping, so new indices do not compile them again.
+        objective = objective.without_groups() if isinstance(objective, Grouped) else objective
         if objective.tries_cg:
             by_products = dataclasses.replace(objective, matrix_free=True)
             stages.append(TentativeStage(by_products, self.verbose, is_first=not stages))
@@ -53,8 +56,11 @@ class Plan(NamedTuple):
 
     def given_to(self, stage: Stage, fit: Fit) -> Fit:
         """Return what a stage needs of a fit. One that has no use for the method serves them all."""
-        in_eigenbasis = isinstance(stage, SafeguardedStage) and not stage.objective.matrix_free
-        return fit._replace(method=None) if in_eigenbasis else fit
+        if not isinstance(stage, SafeguardedStage):
+            return fit
+        if isinstance(self.objective, Grouped):
+            fit = fit._replace(inputs=fit.inputs._replace(data=fit.inputs.data._replace(derivative=())))
+        return fit if stage.objective.matrix_free else fit._replace(method=None)
 
     def first_record(self, fit: Fit) -> Record:
         if fit.resume is not None:

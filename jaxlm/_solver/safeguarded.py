@@ -276,7 +276,8 @@ class TentativeStage(SafeguardedStage):
         status = record.status
         is_final = (status == Status.MAX_STEPS) | (status == Status.NONFINITE_RESIDUAL)
         failed = (status > Status.NOISE_FLOOR) & ~is_final
-        slow = (status == RUNNING) & (record.steps >= limits.MAX_TENTATIVE_STEPS)
+        limit = jnp.minimum(limits.MAX_TENTATIVE_STEPS, lanes.fit.max_steps // limits.TENTATIVE_PARTS)
+        slow = (status == RUNNING) & (record.steps > limit)
         return record._replace(status=select(failed | slow, jnp.int32(WAITING), status)), state
 
     def _check(self, lanes: Lanes, evidence: Evidence, weakest: Curvature, needed: Array) -> Findings:

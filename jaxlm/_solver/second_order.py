@@ -140,7 +140,7 @@ def check_minimum(
         # The last probe is just off the bounds, where a function may jump, as 0 ** p does at p = 0.
         there = select(last, interior, x) + select(jnp.isfinite(x + step), step, 0)
         # As a step from an x that has grown huge, the scattered point would be lost in rounding.
-        elsewhere = _scattered_point(lanes.fit.start, box, number)
+        elsewhere = _scattered_point(lanes.fit.start, box, number, plan.crowded)
         there = box.clip(select((turn == _SCATTER) & scattered, elsewhere, there))
         terms, shrunk = lanes.each(objective.terms, there), no
         reduction = objective.reduction(lanes, point.terms, terms, point.unit)
@@ -200,13 +200,16 @@ def _onward(step: Array, typical: Array) -> Array:
     return step * jnp.minimum(limits.ONWARD_STEPS, limits.LONGEST_PROBE / peaks(step / typical))
 
 
-def _scattered_point(start: Array, box: Region, number: Array) -> Array:
+def _scattered_point(start: Array, box: Region, number: Array, crowded: Array) -> Array:
     """Return the start for number 0, and otherwise a point within the bounds, or failing those, around it."""
     below, above = box.room(start)
+    # A start may itself be a peak too narrow for more than a row, so the later points lie ever further off.
+    growth = limits.FAR_SCATTER ** np.maximum(np.arange(2 * limits.MANY_PROBES) - limits.MANY_PROBES + 1, 0)
+    far = select(crowded, row_at(jnp.asarray(growth.astype(start.dtype)), number), 1)
     centre, reach = select(
         jnp.isfinite(below + above),
         (start + (above - below) / 2, (above + below) / 2),
-        (start, limits.LONGEST_PROBE * typical_size(start, start)),
+        (start, limits.LONGEST_PROBE * far * typical_size(start, start)),
     )
     pattern = irregular(start, limits.MAX_PROBED_PARAMETERS * number)
     return select(number == 0, start, centre + reach * pattern)

@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm._jaxpr.cache import BoundedCache
 from jaxlm._jaxpr.program import CACHE_SIZE, Program
 from jaxlm._jaxpr.structure import WIDEST
 from jaxlm._jaxpr.values import is_array, is_key, is_traced
 from jaxlm._sparsity.reads import MAX_READS, find_reads
 
 MAX_SHARED = MAX_READS - WIDEST
-# The rows of each group are padded to one length, if that adds at most this share.
+# The rows of each group are padded to one length, if the longest exceeds the mean by at most this share.
 _MAX_PADDING = 0.5
 
 
@@ -99,40 +98,55 @@ class Structure(NamedTuple):
 
 def find_structure(program: Program, data: Sequence[Any] | None) -> Structure | None:
     """Return the groups of a program's parameters, if it has any. Indices are read from `data`, if given."""
-    return _remembered(_structure, program, data)
+    return _analysis(program, _structure, program.argument_shapes[-1].size)(data)
 
 
 def keeps_to_groups(program: Program, data: Sequence[Any], grouping: Grouping) -> bool:
     """Tell whether each entry of a program's value reads at most one of these groups."""
-    return bool(_remembered(_keeps_to_groups, program, data, grouping))
+    return bool(_analysis(program, _keeps_to_groups, grouping)(data))
 
 
-_last = BoundedCache(CACHE_SIZE)
+class _Analysis:
+    """A function of a program's reads, which is repeated only if an index that it used has changed."""
+
+    def __init__(self, program: Program, analyse: Callable[[np.ndarray], Any]) -> None:
+        self._program, self._analyse = program, analyse
+        self._last: tuple[dict[int, bytes | None], Any] | None = None
+
+    def __call__(self, data: Sequence[Any] | None) -> Any:
+        """Return the result, or None if the reads are too many."""
+        last = self._last
+        if last is not None and all(_digest(_known(data, place)) == seen for place, seen in last[0].items()):
+            return last[1]
+        digests = {}
+
+        def argument(place: int) -> np.ndarray | None:
+            value = _known(data, place)
+            digests[place] = _digest(value)
+            return value
+
+        reads = find_reads(self._program, argument)
+        result = None if reads is None else self._analyse(reads)
+        self._last = digests, result
+        return result
 
 
-def _remembered(analyse: Any, program: Program, data: Sequence[Any] | None, *more: Any) -> Any:
-    """Return `analyse(reads, size, *more)`, which is repeated only if an index that it used has changed."""
-
-    @functools.cache
-    def argument(place: int) -> Any:
-        if data is None or is_traced(data[place]) or is_array(data[place]) and is_key(data[place]):
-            return None
-        return np.asarray(jax.device_get(data[place]))
-
-    def digests(places: Any) -> dict[int, Any]:
-        values = {place: argument(place) for place in places}
-        return {p: v if v is None else hashlib.sha256(v.tobytes()).digest() for p, v in values.items()}
-
-    cell: list[Any] = _last.get((analyse, program, *more), lambda: [None])
-    if (last := cell[0]) is None or digests(last[0]) != last[0]:
-        used: set[int] = set()
-        reads = find_reads(program, lambda place: used.add(place) or argument(place))  # type: ignore[func-returns-value]
-        result = reads is not None and analyse(reads, program.argument_shapes[-1].size, *more)
-        cell[0] = last = digests(used), result or None
-    return last[1]
+@functools.lru_cache(maxsize=CACHE_SIZE)
+def _analysis(program: Program, analyse: Callable[..., Any], given: Hashable) -> _Analysis:
+    return _Analysis(program, lambda reads: analyse(reads, given))
 
 
-def _keeps_to_groups(reads: np.ndarray, size: int, grouping: Grouping) -> bool:
+def _known(data: Sequence[Any] | None, place: int) -> np.ndarray | None:
+    if data is None or is_traced(data[place]) or is_array(data[place]) and is_key(data[place]):
+        return None
+    return np.asarray(jax.device_get(data[place]))
+
+
+def _digest(value: np.ndarray | None) -> bytes | None:
+    return None if value is None else hashlib.sha256(value.tobytes()).digest()
+
+
+def _keeps_to_groups(reads: np.ndarray, grouping: Grouping) -> bool:
     labels = np.append(-1, grouping.labels)[reads]
     return bool(np.all((labels < 0) | (labels == labels.max(axis=0))))
 
@@ -163,12 +177,26 @@ def _structure(reads: np.ndarray, size: int) -> Structure | None:
     private = np.flatnonzero(labels >= 0)
     places = _in_pieces(labels[private], groups, np.bincount(labels[private]).max())[0].T
     grouping = Grouping(np.flatnonzero(labels < 0), np.where(places < 0, -1, private[places]))
-    longest, mean = int(np.bincount(owners).max()), len(owners) / groups
-    length = longest if longest <= (1 + _MAX_PADDING) * mean else max(int(_MAX_PADDING * mean), 1)
-    rows, of_pieces = _in_pieces(owners, groups, length)
-    in_order = len(of_pieces) == groups and np.array_equal(rows.ravel(), np.arange(len(owners)))
-    pieces = Pieces(None if in_order else rows, None if len(of_pieces) == groups else of_pieces)
-    return Structure(grouping, pieces, 1 << (longest - 1).bit_length())
+    longest = int(np.bincount(owners).max())
+    return Structure(grouping, _pieces(owners, groups, longest), 1 << (longest - 1).bit_length())
+
+
+def _pieces(owners: np.ndarray, groups: int, longest: int) -> Pieces:
+    """Cut the rows into pieces. Their sizes are coarse, so that most new indices compile nothing."""
+    if np.array_equal(owners, np.arange(len(owners)) // longest) and len(owners) == groups * longest:
+        return Pieces(None, None)
+    mean = len(owners) / groups
+    if longest <= (1 + _MAX_PADDING) * mean:
+        return Pieces(_in_pieces(owners, groups, _coarse(longest))[0], None)
+    rows, of_pieces = _in_pieces(owners, groups, max(int(_MAX_PADDING * mean), 1))
+    more = 0, _coarse(len(rows)) - len(rows)
+    return Pieces(np.pad(rows, (more, (0, 0)), constant_values=-1), np.pad(of_pieces, more, "edge"))
+
+
+def _coarse(count: int) -> int:
+    """Round up to a power of two, or to three quarters of one."""
+    unit = 1 << max(count.bit_length() - 2, 0)
+    return -(-count // unit) * unit
 
 
 def _components(reads: np.ndarray, size: int, shared: np.ndarray) -> np.ndarray | None:

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
@@ -18,7 +19,7 @@ from jaxlm._jaxpr import names
 from jaxlm._jaxpr.columns import TAKE_APART
 from jaxlm._jaxpr.program import Program
 from jaxlm._jaxpr.values import is_inexact
-from jaxlm._jaxpr.walk import interpret, scan_operands
+from jaxlm._jaxpr.walk import bind, interpret, scan_operands
 from jaxlm._numpy import kernels
 from jaxlm._numpy.elementwise import ELEMENTWISE
 from jaxlm._numpy.source import UntranslatableError, Writer
@@ -68,7 +69,7 @@ def find_reads(program: Program, argument: Callable[[int], Any]) -> np.ndarray |
     *others, x = program.argument_shapes
     given = [_Constant(functools.partial(argument, place)) for place in range(len(others))]
     start = _Reads.of([np.arange(1, x.size + 1, dtype=np.int32)])
-    slots = _joined(interpret(program.jaxpr, [*given, start], _follow)[:1]).slots
+    slots = _joined(_through(program.jaxpr, [*given, start])[:1]).slots
     shape = program.shapes[0].shape
     return None if slots is None else np.array([np.broadcast_to(s, shape) for s in slots.values() or [_NONE]])
 
@@ -152,6 +153,10 @@ def _evaluated(equation: JaxprEqn, operands: list[Any]) -> list[Any] | None:
 
 def _shapes(atoms: Sequence[Any]) -> list[tuple[int, ...]]:
     return [getattr(atom.aval, "shape", ()) for atom in atoms]
+
+
+def _through(jaxpr: Any, operands: list[Any]) -> list[Any]:
+    return interpret(jaxpr, operands, _follow, kept=[names.CUSTOM_JVP])
 
 
 def _follow(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
@@ -301,8 +306,35 @@ def _scatter(equation: JaxprEqn, operands: list[Any], shapes: Shapes) -> _Reads:
     return _joined([operands[0], _Reads.of(landed)])
 
 
+def _custom_jvp(equation: JaxprEqn, operands: list[Any], shapes: Shapes) -> list[_Reads]:
+    """Follow the derivative too, since a rule of the user's may read more than the function does."""
+    avals: list[Any] = [atom.aval for atom in equation.invars]
+    moving = [
+        place
+        for place in range(equation.params["num_consts"], len(operands))
+        if isinstance(operands[place], _Reads) and is_inexact(avals[place])
+    ]
+
+    def both(primals: list[Any], tangents: list[Any]) -> Any:
+        def function(*moved: Any) -> list[Any]:
+            changed = dict(zip(moving, moved, strict=True))
+            return bind(equation, [changed.get(place, primal) for place, primal in enumerate(primals)])
+
+        return jax.jvp(function, [primals[place] for place in moving], tangents)
+
+    try:
+        jaxpr = jax.make_jaxpr(both)(avals, [avals[place] for place in moving])
+    except Exception:  # A rule may refuse with any exception.
+        return [_ALL] * len(equation.outvars)
+    results, count = (
+        interpret(jaxpr, operands + [operands[p] for p in moving], _follow),
+        len(equation.outvars),
+    )
+    return [_joined(results[place::count]) for place in range(count)]
+
+
 def _cond(equation: JaxprEqn, operands: list[Any], shapes: Shapes) -> list[_Reads]:
-    branches = [interpret(branch, operands[1:], _follow) for branch in equation.params["branches"]]
+    branches = [_through(branch, operands[1:]) for branch in equation.params["branches"]]
     return [_joined([operands[0], *results]) for results in zip(*branches, strict=True)]
 
 
@@ -315,7 +347,7 @@ def _scan(equation: JaxprEqn, operands: list[Any], shapes: Shapes) -> Any:
     ]
     carry = [_joined([operand]).packed() for operand in operands[first:end]]
     for _ in range(MAX_READS):
-        results = interpret(equation.params["jaxpr"], [*operands[:first], *carry, *sliced], _follow)
+        results = _through(equation.params["jaxpr"], [*operands[:first], *carry, *sliced])
         former, carry = carry, [_joined(pair).packed() for pair in zip(carry, results, strict=False)]
         if all(_keys(new) == _keys(old) for new, old in zip(carry, former, strict=True)):
             return carry + [_joined([result]) for result in results[len(carry) :]]
@@ -334,6 +366,7 @@ _RULES: dict[str, Callable[[JaxprEqn, list[Any], Shapes], Any]] = {
     names.CONCATENATE: _join(np.concatenate, "dimension"),
     names.COND: _cond,
     names.CONV_GENERAL_DILATED: _convolution,
+    names.CUSTOM_JVP: _custom_jvp,
     names.DOT_GENERAL: _dot,
     names.DYNAMIC_SLICE: _dynamic_slice,
     names.FFT: _fft,

@@ -130,7 +130,8 @@ def find_errors(
     estimated = jnp.where(dof > 0, misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(x.dtype)), jnp.inf)
     noise = jnp.where(stiffness > 0, jnp.where(absolute, lax.rsqrt(stiffness), estimated), jnp.inf)
     noise = jnp.where(success, noise, jnp.nan)
-    return Errors(x, inputs.box, *root[:2], noise, stiffness, cost, dof, jnp.asarray(absolute))
+    absolute = jnp.asarray(absolute)
+    return Errors(x, inputs.box, root.matrix, root.null_space, noise, stiffness, cost, dof, absolute)
 
 
 def propagate(function: Residuals, data: Any, errors: Errors) -> tuple[Any, Any]:

@@ -67,6 +67,9 @@ def test_several_predictors_of_which_one_is_exact():
     y = model(x, 2, 1, xp=np) + random.normal(0, 0.1, 150)
     x += sigma_x[:, None] * random.normal(size=x.shape)
     fit = jaxlm.curve_fit(model, x, y, sigma=0.1, sigma_x=sigma_x)
+    assert_array_equal(
+        jaxlm.curve_fit(model, x, y, sigma=0.1, sigma_x=(np.full(150, 0.02), 0, 0.05)).popt, fit.popt
+    )
     weights, exact = np.array([0.02, 1, 0.05]) ** -2, sigma_x == 0
     assert_like_odrpack(fit, model, x, y, [2, 1], weight_x=weights, weight_y=100.0, fix_x=exact)
 
@@ -89,6 +92,7 @@ def test_missing_points_fixed_and_bounds():
     assert_array_equal(fit.popt, [5, -0.5])
     assert_allclose(fit.pcov, short.pcov)
     assert_allclose(fit.x_shift[kept], short.x_shift)
+    assert_allclose(york(sigma_x=gaps["sigma_x"], nan_policy="omit", **options).pcov, short.pcov)
 
 
 def test_a_callback_and_the_history_see_the_models_parameters():
@@ -123,7 +127,8 @@ def test_under_vmap_and_grad():
     [
         ({"sigma_x": -1}, "sigma_x holds a negative number"),
         ({"sigma_x": np.inf}, "sigma_x holds a negative number, NaN or infinity"),
-        ({"sigma_x": np.ones(3)}, r"sigma_x has shape \(3,\)"),
+        ({"sigma_x": np.ones(3)}, "sigma_x does not match xdata"),
+        ({"sigma_x": np.timedelta64(1, "h")}, "sigma_x holds durations"),
         ({"xdata": {"x": X}}, "sigma_x needs xdata to be an array"),
         ({"loss": "huber"}, "sigma_x cannot go with loss"),
         ({"noise": "poisson"}, "sigma_x cannot go with noise"),

@@ -65,10 +65,11 @@ def test_any_axis_with_its_own_x_sigma_and_gaps():
     assert fit.plot(matplotlib.figure.Figure().subplots()).axes
 
 
-def test_a_gap_in_the_common_x():
+def test_a_gap_in_the_common_x_and_a_sigma_for_each_curve():
     t = np.where(np.arange(len(T)) == 2, np.nan, T)
-    fit = jaxlm.curve_fit(decay, np.ma.masked_invalid(t), curves(4), [1, 1, 1], shared=["rate"])
-    assert_like(fit, by_scipy(t, curves(4)))
+    sigma = np.arange(1.0, 5)[:, None]
+    fit = jaxlm.curve_fit(decay, np.ma.masked_invalid(t), curves(4), [1, 1, 1], sigma, shared=["rate"])
+    assert_like(fit, by_scipy(t, curves(4), sigma))
 
 
 def test_bounds_fixed_and_no_start():
@@ -110,6 +111,7 @@ def test_a_failure_names_the_parameters():
         ({"shared": None, "axis": 0}, "axis needs shared"),
         ({"axis": 2}, "axis=2 is no axis"),
         ({"axis": 0}, r"ydata has shape \(4, 16\), but f returns"),
+        ({"ydata": [T, T[1:]]}, "different lengths. Pad them"),
         ({"ydata": T}, "shared needs several curves"),
         ({"p0": [1, np.ones(4), 1]}, "for 'rate'. Pass one number, since it is shared"),
         ({"p0": [np.ones(3), 1, 1]}, r"for 'height'. Pass one number, or shape \(4,\)"),

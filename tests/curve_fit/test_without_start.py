@@ -137,3 +137,17 @@ def test_bounds_held_values_and_gaps_are_kept(expected):
     fit = jaxlm.curve_fit(f, np.append(S, 30), y, {"offset": 0}, fixed=["offset"], nan_policy="omit")
     np.testing.assert_allclose(fit.popt, [*expected, 0], rtol=1e-6)
     assert jaxlm.curve_fit(enzyme, S, 1e6 * RATES, bounds={"top": (None, 2e6)}).popt[0] == 2e6
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e3])
+def test_a_start_too_narrow_for_more_than_one_point_gives_no_false_success(scale):
+    def peak(x, height, centre, width, offset):
+        return height * jnp.exp(-((x - centre) ** 2) / 2 / width**2) + offset
+
+    x, truth = np.linspace(0, 700, 40), [2 * scale, 420, 70, scale]
+    try:
+        fit = jaxlm.curve_fit(peak, x, peak(x, *truth))
+    except RuntimeError as error:
+        assert "does not respond" in str(error)
+    else:
+        assert np.isfinite(fit.pcov).all()

@@ -38,7 +38,15 @@ def ode(k, a, b):
     return lax.scan(step, jnp.array([a, 0.0]), length=POINTS)[1]
 
 
+@jax.custom_jvp
+def surrogate(value, other):
+    return value
+
+
+surrogate.defjvp(lambda primals, tangents: (surrogate(*primals), tangents[0] + tangents[1]))
+
 GROUPED = {
+    "custom rule": mapped(lambda k, a, b: surrogate(jax.nn.softplus(a * k * T), jax.nn.relu(b * T))),
     "rows": mapped(lambda k, a, b: a * jnp.exp(-k * T) + b),
     "columns": of_rows(lambda k, own: own[:, 0] * jnp.exp(-k * T[:, None]) + own[:, 1]),
     "product": of_rows(lambda k, own: own @ jnp.stack([jnp.exp(-k * T), T])),
@@ -59,6 +67,7 @@ GROUPED = {
     "branch": of_rows(lambda k, own: lax.cond(k > 0, lambda: k * own[:, 0] * own[:, 1], lambda: own[:, 0])),
 }
 COUPLED = {
+    "custom rule": lambda x: surrogate(x, jnp.roll(x, 1)),
     "mean": of_rows(lambda k, own: k * (own - own.mean())),
     "differences": lambda x: jnp.diff(x),
     "running sum": of_rows(lambda k, own: k * jnp.cumsum(own, axis=0)),
@@ -136,3 +145,12 @@ def test_no_program_reads_more_than_is_found(chosen):
         return array
 
     assert_sound(fun, X[:12])
+
+
+def test_resampled_rows_keep_their_shapes():
+    def fun(x, index):
+        return x[0] * x[1:].reshape(-1, 2)[index].prod(axis=1)
+
+    indices = np.random.default_rng(0).integers(0, GROUPS, (6, 1100))
+    found = [assert_sound(fun, X, (index,)) for index in indices]
+    assert len({(each.grouping, each.longest, each.pieces.rows.shape) for each in found}) <= 2

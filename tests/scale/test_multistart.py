@@ -192,6 +192,7 @@ def test_other_parameters_do_need_bounds(count):
     [
         (9, {"key": KEY}, "Pass bounds="),
         (9, {"key": KEY, "bounds": ([0, 0], None)}, "open box"),
+        (9, {"key": KEY, "bounds": (-np.inf, np.inf)}, "open box"),
         (9, {"key": KEY, "bounds": ([0, 0], [1, np.inf])}, "parameter 1 lacks"),
         (9, {"key": KEY, "bounds": ([2, 2], [1, 3])}, "lower above upper"),
         (9, {"bounds": BOX}, "jax.random.key"),
