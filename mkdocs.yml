@@ -11,6 +11,7 @@ nav:
       - least-squares.md
       - curve-fitting.md
       - uncertainty.md
+      - structure.md
       - losses.md
       - minimize.md
       - status.md

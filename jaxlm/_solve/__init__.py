@@ -59,6 +59,7 @@ def least_squares(
         Jacobian, as an (m, n) matrix or as `jax.jacfwd(fun)` would.
       linear_solver: "dense" factorises a matrix, of at most 2 GiB. "cg" needs only products with the
         Jacobian and its transpose. "auto" is "dense" up to 1,000 parameters and that size, and "cg" beyond.
+        Before that it eliminates any small groups of parameters, or tries "cg" on a sparse problem.
       row_chunk: evaluate `fun` on at most this many rows at a time, so that the whole Jacobian never
         exists. Every array in `args` is sliced along its first axis, and the residuals must follow.
       ftol: stop when the undamped model predicts a relative reduction in cost under this. The default
