@@ -20,6 +20,7 @@ SECTIONS = {
     "multistart": True,
     "large": True,
     "structure": True,
+    "solvers": True,
     "datasets": False,
     "accelerator": False,
 }

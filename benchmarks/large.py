@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 import jaxlm
 from benchmarks import measure
 from benchmarks.report import figure, table
-from tests.problems import bal, large, nist, structured
+from tests.problems import bal, large, nist
 
 ROW_CHUNK = 16384
 
@@ -263,25 +263,7 @@ def accuracy(options):
     return f"NIST from the second start.\n\n{table(header, rows)}"
 
 
-def crossover(options):
-    problems = [
-        *(("deconvolution", large.deconvolution(size)) for size in (100, 1000)),
-        *(("dense layer, 4n rows", large.single_layer(4 * size, size)) for size in (100, 1000)),
-        ("global fit", structured.global_decays(200)),
-        ("errors in x", structured.shifted_decay(500)),
-    ]
-    rows = []
-    for name, problem in problems:
-        row = [name, ravel_pytree(problem.start)[0].size]
-        for solver in ("auto", "dense", "cg"):
-            _, sol, time = run_compiled(fitting(problem, linear_solver=solver), problem.start, *problem.args)
-            row += [figure(1e3 * time.warm, " ms") if sol.success else "FAILED", seconds(time.cold)]
-        rows.append(row)
-    header = ["problem", "parameters", '`"auto"`', "cold", '`"dense"`', "cold", '`"cg"`', "cold"]
-    return f"Each `linear_solver`, under `jit`.\n\n{table(header, rows)}"
-
-
-PARTS = {part.__name__: part for part in (tall, banded, dense, ladybug, accuracy, crossover)}
+PARTS = {part.__name__: part for part in (tall, banded, dense, ladybug, accuracy)}
 
 
 def run(options):
