@@ -18,7 +18,7 @@ from jaxlm._sparsity.groups import find_structure
 from jaxlm.methods._method import Method
 
 SOLVERS = "auto", "dense", "cg"
-# "auto" is dense up to this many parameters. The benchmark's section "large" measures both sides of it.
+# "auto" is dense up to this many parameters. The benchmark's section "solvers" measures each choice.
 MAX_DENSE_PARAMETERS = 1000
 # No dense solve may hold a larger matrix.
 MAX_DENSE_BYTES = 2**31
