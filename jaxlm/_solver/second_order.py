@@ -140,8 +140,10 @@ def check_minimum(
         # The last probe is just off the bounds, where a function may jump, as 0 ** p does at p = 0.
         there = select(last, interior, x) + select(jnp.isfinite(x + step), step, 0)
         # As a step from an x that has grown huge, the scattered point would be lost in rounding.
-        elsewhere = _scattered_point(lanes.fit.start, box, number, plan.crowded)
-        there = box.clip(select((turn == _SCATTER) & scattered, elsewhere, there))
+        scatters = (turn == _SCATTER) & scattered
+        # Chosen by the turn, the origin is no constant of the loop.
+        origin = select(scatters, lanes.fit.start, there)
+        there = box.clip(select(scatters, _scattered_point(origin, box, number, plan.crowded), there))
         terms, shrunk = lanes.each(objective.terms, there), no
         reduction = objective.reduction(lanes, point.terms, terms, point.unit)
         if point.support is not None:
