@@ -43,6 +43,10 @@ from jaxlm._objective.mending import mended_columns
 from jaxlm._objective.objective import Objective, Point, QuadraticModel, residual_unit, within_rounding
 from jaxlm._tolerances import LAST_PLACES
 
+# Along each direction, the derivative of a user's Jacobian is as large as that Jacobian. Where all of them
+# would hold more numbers than this, they are taken in turn: 4,000 by 1,000 would need 32 GB.
+_MAX_JACOBIAN_DERIVATIVES = 2**20
+
 
 class Linearisation(NamedTuple):
     """Some rows of a problem, with a loss's weights folded in.
@@ -298,12 +302,16 @@ class Residuals(Objective):
     def _weighted_hessian(self, inputs: Inputs, x: Array, weights: Array, unit: Array) -> Array:
         """Return the Hessian of `weights` times the residuals, with x measured in `unit`."""
         if not isinstance(self.second_mode, Differences):
-            rows = self.second_mode.linearise(
-                lambda step: self.slopes(inputs, x + step * unit, weights) * unit,
-                jnp.zeros_like(x),
-                inputs.box,
-            )[1]
-            matrix = jnp.asarray(rows)
+            origin = jnp.zeros_like(x)
+
+            def scaled(step: Array) -> Array:
+                return self.slopes(inputs, x + step * unit, weights) * unit
+
+            if self.first_mode is None and self.size**2 * self.rows > _MAX_JACOBIAN_DERIVATIVES:
+                column = functools.partial(self.hessian_product, scaled, origin)
+                matrix = lax.map(column, diagonal_matrix(origin + 1))
+            else:
+                matrix = jnp.asarray(self.second_mode.linearise(scaled, origin, inputs.box)[1])
         else:
             steps = self._difference_steps(inputs, x)
             slopes = functools.partial(self.slopes, inputs, weights=weights)
