@@ -14,6 +14,7 @@ from jaxlm._box import Box, Region, Unbounded
 from jaxlm._jaxpr.placement import gathered
 from jaxlm._jaxpr.values import has_own_dtype, is_inexact, is_number, is_traced, numpy_for
 from jaxlm._solve.labels import as_flags
+from jaxlm._solve.options import suggestion
 
 
 def _is_vector(node: Any) -> bool:
@@ -146,8 +147,8 @@ def plain_start(lower: Any, upper: Any) -> Any:
     return xp.where(above, xp.where(below, (lower + upper) / 2, upper - 1), lower + 1)
 
 
-def fixed_mask(layout: Layout, fixed: Any) -> Any:
-    """Return `fixed` as a flat mask, or None if it holds nothing."""
+def fixed_mask(layout: Layout, fixed: Any, name: str = "fixed") -> Any:
+    """Return `fixed`, or another option that is spelled like it, as a flat mask; None if it holds nothing."""
     fixed = as_flags(fixed)
     if fixed is None:
         return None
@@ -160,7 +161,7 @@ def fixed_mask(layout: Layout, fixed: Any) -> Any:
             )
         return mask
 
-    return layout.ravel(_per_leaf(layout, fixed, False, "fixed", as_mask), bool)
+    return layout.ravel(_per_leaf(layout, fixed, False, name, as_mask), bool)
 
 
 def _limits(layout: Layout, bounds: Any) -> tuple[Any, Any]:
@@ -245,6 +246,7 @@ def _per_leaf(layout: Layout, given: Any, default: Any, name: str, convert: Call
             if unknown := [key for key in values if key not in children]:
                 raise ValueError(
                     f"{where} names {unknown}, which x0 does not have. Its names are {list(children)}."
+                    + suggestion(str(unknown[0]), map(str, children))
                 )
         return [
             array

@@ -2,7 +2,7 @@
 
 The square root of the rise in cost is nearly linear in the distance, and the envelope theorem gives its slope
 for nothing, so Newton's method takes a few rounds. A bracket keeps it safe. Under a trace both ends of every
-interval are sought at once, so each round is one batch of 2n fits. Outside one Python takes them in turn.
+interval are sought at once, so each round is one batch of fits. Outside one Python takes them in turn.
 """
 
 import dataclasses
@@ -36,28 +36,40 @@ _MAX_ROUNDS = 60
 _MAX_GROWTH = 4
 
 
-def find_profile(objective: Residuals, data: Data, errors: Errors, level: float) -> tuple[Array, Array]:
-    """Return the flat ends: a bound or infinity if there is none, NaN if the refits fail."""
+def find_profile(
+    objective: Residuals, data: Data, errors: Errors, level: float, chosen: tuple[int, ...] | None = None
+) -> tuple[Array, Array]:
+    """Return the flat ends: a bound or infinity if there is none, NaN if the refits fail.
+
+    With `chosen`, only the parameters at those flat indices are profiled, and the others' ends are NaN.
+    """
     size = objective.size
-    check_room(f"The profiles of {size} parameters", 8 * size**2, errors.x.dtype, "Read stderr instead.")
+    places = np.array(range(size) if chosen is None else sorted(set(chosen)), np.int32)
+    if not places.size:
+        return errors.x * np.nan, errors.x * np.nan
+    remedy = "Choose a few with only, or read stderr instead."
+    check_room(f"The profiles of {places.size} parameters", 8 * places.size * size, errors.x.dtype, remedy)
     if not is_local(data, errors):
-        return Eager(_all_at_once, (objective, level), on_numpy=False, size=WHOLE_SOLVER)(data, errors)
-    errors, searches = jax.device_get((errors, Eager(_begin, (level,))(errors)))
+        at_once = Eager(_all_at_once, (objective, level), on_numpy=False, size=WHOLE_SOLVER)
+        return at_once(data, errors, places)
+    errors, searches = jax.device_get((errors, Eager(_begin, (level,))(errors, places)))
     distances = []
-    for place in range(2 * errors.x.size):
+    for place in range(2 * places.size):
         search = jax.tree.map(lambda leaf, place=place: leaf[place], searches)
         with np.errstate(all="ignore"):
             while _goes_on(search):
                 search = _attempt(objective, data, errors, search)
         distances.append(search.end.found)
-    return to_jax(_ends(errors, np.array(distances)), data)
+    return to_jax(_ends(errors, places, np.array(distances)), data)
 
 
-def _all_at_once(objective: Residuals, level: float, data: Data, errors: Errors) -> tuple[Array, Array]:
+def _all_at_once(
+    objective: Residuals, level: float, data: Data, errors: Errors, places: Array
+) -> tuple[Array, Array]:
     data, errors = lax.stop_gradient((data, errors))
     attempt = functools.partial(_attempt, objective, data, errors)
-    searches = jax.vmap(functools.partial(lax.while_loop, _goes_on, attempt))(_begin(level, errors))
-    return _ends(errors, searches.end.found)
+    searches = jax.vmap(functools.partial(lax.while_loop, _goes_on, attempt))(_begin(level, errors, places))
+    return _ends(errors, places, searches.end.found)
 
 
 class _End(NamedTuple):
@@ -100,16 +112,17 @@ class _Search(NamedTuple):
     rounds: Array
 
 
-def _begin(level: float, errors: Errors) -> _Search:
-    """Return the searches for all lower ends and then all upper ones, along a leading axis."""
+def _begin(level: float, errors: Errors, places: Array) -> _Search:
+    """Return the searches for these parameters' lower ends and then their upper ones, along a first axis."""
     x, multiplier = errors.x, errors.multiplier(level)
     root = jnp.where(errors.null_space, 0, errors.root)
-    covariances = product(root / jnp.max(jnp.abs(root), axis=1, keepdims=True), root.T)
+    rows = root[places]
+    covariances = product(rows / jnp.max(jnp.abs(rows), axis=1, keepdims=True), root.T)
     chosen, error, slopes = (
-        jnp.concatenate([array, array])
-        for array in (jnp.eye(x.size, dtype=bool), errors.stderr(), covariances)
+        jnp.concatenate([array, array]) for array in (_masks(places, x), errors.stderr()[places], covariances)
     )
-    sign, room = jnp.repeat(jnp.array([-1, 1], x.dtype), x.size), jnp.concatenate(errors.box.room(x))
+    sign = jnp.repeat(jnp.array([-1, 1], x.dtype), places.size)
+    room = jnp.concatenate([side[places] for side in errors.box.room(x)])
     path = sign[:, None] * slopes / jnp.sum(jnp.where(chosen, slopes, 0), axis=1, keepdims=True)
     found = jnp.where(jnp.isinf(error), room, jnp.where((error == 0) | (room == 0), 0, jnp.nan))
     first, zero = (
@@ -172,6 +185,12 @@ def _attempt(objective: Residuals, data: Data, errors: Errors, search: _Search) 
     return search._replace(end=_End(trying, within, beyond, path, found), rounds=rounds + 1)
 
 
-def _ends(errors: Errors, distances: Any) -> tuple[Any, Any]:
-    below, above = distances.reshape(2, -1)
+def _masks(places: Any, x: Any) -> Any:
+    return places[:, None] == np.arange(x.size, dtype=np.int32)
+
+
+def _ends(errors: Errors, places: Any, distances: Any) -> tuple[Any, Any]:
+    xp, masks = numpy_for(places, distances), _masks(places, errors.x)
+    spread = xp.sum(xp.where(masks, distances.reshape(2, -1, 1), 0), axis=1)
+    below, above = xp.where(xp.any(masks, axis=0), spread, np.nan)
     return into(errors.box, errors.x - below), into(errors.box, errors.x + above)

@@ -18,7 +18,7 @@ from jaxlm._objective.objective import Data
 from jaxlm._objective.residuals import Residuals
 from jaxlm._solution import Static
 from jaxlm._solve.objective import stage_residuals
-from jaxlm._solve.parameters import Layout
+from jaxlm._solve.parameters import Layout, fixed_mask
 from jaxlm._solve.precision import call_in_float64, without_jit
 from jaxlm._solve.problem import Problem
 from jaxlm._sparsity.groups import Grouping, keeps_to_groups
@@ -27,7 +27,7 @@ from jaxlm._uncertainty import grouped
 from jaxlm._uncertainty.errors import Errors
 from jaxlm._uncertainty.memory import check_room
 
-Profiler = Callable[[Errors, float], tuple[Array, Array]]
+Profiler = Callable[[Errors, float, tuple[int, ...] | None], tuple[Array, Array]]
 
 
 class Estimate(NamedTuple):
@@ -136,13 +136,18 @@ class Uncertainty:
         return self._compute(compute, args, sigma)
 
     @unchecked
-    def profile(self, level: float = 0.95) -> Interval:
+    def profile(self, level: float = 0.95, *, only: Any = None) -> Interval:
         """Return each parameter's profile-likelihood interval, with the structure of `x`.
 
         An end lies where the cost, with the other parameters refitted, has risen by as much as `level`
         allows. It is the bound, or infinite, if the cost never rises that far, and NaN if the refits fail.
         The ends have no derivatives. This needs the function, which a pytree cannot hold: call it on the
         object that `uncertainty` returned, inside `jit` or `vmap` if that is where it was made.
+
+        Args:
+          level: the probability that each interval holds.
+          only: the parameters to profile, as keys of `x` or a boolean mask shaped like it. The others are
+            still refitted, and their ends are NaN.
         """
         level, profiler = check_level(level), self.__dict__.get("_profiler")
         if profiler is None:
@@ -150,7 +155,8 @@ class Uncertainty:
                 "profile needs the function, which is lost through jit, vmap, a tree map or pickle. "
                 "Call profile inside the transformed function, or call uncertainty again for this fit."
             )
-        ends = self._compute(lambda errors: profiler(errors, level))
+        chosen = chosen_places(self._layout, only)
+        ends = self._compute(lambda errors: profiler(errors, level, chosen))
         return Interval(*map(self._unravel, (self._errors.x, *ends)))
 
     @unchecked
@@ -249,6 +255,16 @@ def check_level(level: Any) -> float:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, but got {level}. For one sigma pass 0.6827.")
     return float(level)
+
+
+def chosen_places(layout: Layout, only: Any) -> tuple[int, ...] | None:
+    """Return the flat indices that `only` chooses, or None for all."""
+    if only is None:
+        return None
+    mask = fixed_mask(layout, only, "only")
+    if is_traced(mask):
+        raise TypeError("only is traced, but it decides how many fits there are. Pass names or a NumPy mask.")
+    return () if mask is None else tuple(np.flatnonzero(mask).tolist())
 
 
 def _ends(level: float, errors: Errors, value: Any, stderr: Any, sigma: Any) -> tuple[Any, Any]:

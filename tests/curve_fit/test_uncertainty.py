@@ -10,6 +10,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import jaxlm
+from jaxlm._uncertainty import profile
 from tests.curve_fit.models import T, wiggle
 
 Y = 0.3 * T + 1 + 0.5 * wiggle(12)
@@ -72,6 +73,17 @@ def test_profile_of_a_line_is_its_t_interval_cut_by_the_bounds():
     assert_allclose(errors.covariance, UNIT_COVARIANCE * errors.chisq / 10)
     rise = np.var(Y - float(upper["slope"]) * T) * 12 - errors.chisq
     assert rise / errors.noise**2 == pytest.approx(scipy.stats.t.ppf(0.975, 10) ** 2, rel=1e-5)
+
+
+def test_profile_of_chosen_parameters_refits_for_those_alone(monkeypatch):
+    errors, refit, held = fit()[1], profile._refit, []
+    monkeypatch.setattr(profile, "_refit", lambda *given: held.append(given[-1].chosen) or refit(*given))
+    expected = np.where([False, True], scipy.stats.t(10, BEST, STDERR).interval(0.95), np.nan)
+    for only in "slope", ["slope"], {"offset": False, "slope": True}:
+        value, lower, upper = errors.profile(only=only)
+        assert_allclose([in_order(value), in_order(lower), in_order(upper)], [BEST, *expected], rtol=1e-6)
+    assert np.any(held, axis=0).tolist() == [False, True]
+    assert np.isnan(in_order(errors.profile(only=[])[1:])).all()
 
 
 def test_held_parameter_has_no_error_and_costs_no_freedom():
@@ -139,6 +151,9 @@ def test_mistakes():
         (ValueError, "omitted is 13", lambda: jaxlm.uncertainty(residuals, sol, (Y,), omitted=13)),
         (TypeError, "omitted must be a whole", lambda: jaxlm.uncertainty(residuals, sol, (Y,), omitted=0.5)),
         (ValueError, "level must lie between 0 and 1", lambda: errors.profile(95)),
+        (ValueError, "only names .*Did you mean 'slope'", lambda: errors.profile(only="slop")),
+        (TypeError, "only.* has dtype int", lambda: errors.profile(only={"slope": 1})),
+        (TypeError, "only is traced", lambda: jax.vmap(lambda m: errors.profile(only=m))(np.ones(1, bool))),
         (ValueError, r"sigma has shape \(3,\)", lambda: errors.band(line, (T,), sigma=np.ones(3))),
         (ValueError, "profile needs the function", jax.tree.map(jnp.asarray, errors).profile),
         (
