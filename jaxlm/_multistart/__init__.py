@@ -62,7 +62,7 @@ def multistart(
         `bounds`, as a Latin hypercube. Drawn starts have the structure of the bounds.
       args: a tuple of further arguments, shared by all starts.
       solver: `jaxlm.least_squares` or `jaxlm.minimize`.
-      bounds: `(lower, upper)`, as `solver` takes them. To draw starts they must be finite, except for
+      bounds: as `solver` takes them. To draw starts they must name every parameter and be finite, except for
         amplitudes and other linear parameters, which are then solved for at each draw.
       key: a `jax.random.key`, to draw starts.
       sampling: "linear", "log", or "auto", which is logarithmic along each range that keeps one sign and

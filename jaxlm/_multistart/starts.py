@@ -1,6 +1,7 @@
 """The starts: given by the user, or drawn within the bounds."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxlm._jaxpr.placement import without_placement
 from jaxlm._jaxpr.values import has_own_dtype, is_array, is_key, is_traced
 from jaxlm._numpy.eager import Eager
 from jaxlm._solve.key_order import with_keys_as_in
+from jaxlm._solve.named_bounds import map_pairs
 from jaxlm._solve.parameters import Layout, flatten_start, make_box, plain_start
 
 # A range whose ends have this ratio or more is sampled by logarithm. Two decades count, however rounded.
@@ -112,8 +114,16 @@ def refuse_undrawn(undrawn: np.ndarray) -> None:
         )
 
 
+def _fullness(side: Any) -> tuple[int, int, int]:
+    """Order the two sides of one name. Either may be a scalar for all its entries."""
+    leaves, tree = jax.tree.flatten(side, is_leaf=lambda limit: limit is None)
+    return sum(map(np.size, leaves)), tree.num_nodes, sum(map(np.ndim, leaves))
+
+
 def _box_to_draw_in(bounds: Any, args: tuple[Any, ...]) -> tuple[Layout, Box]:
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    if isinstance(bounds, Mapping) and bounds:
+        sides = [map_pairs(lambda *pair, n=n: sorted(pair, key=_fullness)[n], bounds) for n in range(2)]
     if not isinstance(sides, tuple | list | np.ndarray | jax.Array) or len(sides) != 2:
         raise ValueError(f"A count of starts is drawn within bounds, but got bounds={bounds!r}. {_REMEDY}")
 

@@ -48,7 +48,8 @@ def least_squares(
         Its dtype is the one worked in. A start outside the bounds is moved inside.
       args: a tuple of further arguments. Its arrays are traced, and the rest reaches `fun` as it is.
       bounds: `(lower, upper)`, each a scalar, None, a prefix of `x0`'s tree, or a dict that names some of
-        its keys; or SciPy's `Bounds`. `fun` is never evaluated outside them.
+        its keys; or a dict with a pair for some keys, such as `{"rate": (0, None)}`; or SciPy's `Bounds`.
+        `fun` is never evaluated outside them.
       fixed: parameters to hold at their start: keys of `x0`, or a boolean mask shaped like it.
       method: "lm", "marquardt", "nielsen", "fletcher", "trust-region" or "hybrid", or an object from
         `jaxlm.methods`.
@@ -116,8 +117,8 @@ def minimize(
       fun: returns one real number.
       x0: the start, as in `least_squares`.
       args: a tuple of further arguments.
-      bounds: the tuple `(lower, upper)`, as in `least_squares`, or SciPy's `Bounds`. A list is refused,
-        because SciPy's list of (min, max) pairs looks the same for two parameters.
+      bounds: the tuple `(lower, upper)`, a dict of pairs or SciPy's `Bounds`, as in `least_squares`. A list
+        is refused, because SciPy's list of (min, max) pairs looks the same for two parameters.
       fixed: parameters to hold at their start: keys of `x0`, or a boolean mask shaped like it.
       method: as in `least_squares`, except "hybrid", which needs residuals.
       hess: "auto", "finite-difference" (of the exact gradient), or a function of `(x, *args)` that returns

@@ -13,7 +13,7 @@ from jaxlm._objective.objective import Data
 from jaxlm._objective.scalar import scalar_objective
 from jaxlm._solve import options
 from jaxlm._solve.key_order import warn_of_key_order
-from jaxlm._solve.labels import warn_of_pairs
+from jaxlm._solve.labels import warn_of_fields, warn_of_pairs
 from jaxlm._solve.linear_solver import with_linear_solver, with_structure
 from jaxlm._solve.objective import (
     check_differentiable,
@@ -45,6 +45,7 @@ def pose_residuals(
     """Check the arguments of `least_squares`. See `with_structure` for `in_any_trace`."""
     problem = Problem.of(x0, args, bounds, fixed)
     warn_of_pairs(bounds, problem.start)
+    warn_of_fields(bounds, x0)
     method = options.resolve_method(method, problem.layout.dtype)
     has_aux = options.check_flag("has_aux", has_aux)
     resolved = resolve_loss(loss, f_scale, problem.layout.dtype)
@@ -76,6 +77,7 @@ def pose_scalar(
     _check_not_pairs(bounds)
     problem = Problem.of(x0, args, bounds, fixed)
     warn_of_pairs(bounds, problem.start)
+    warn_of_fields(bounds, x0)
     method = options.resolve_method(method, problem.layout.dtype)
     if method._needs_residuals:
         name = type(method).__name__.lower()

@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxlm._arrays import by_label, labels_of
 from jaxlm._jaxpr.values import is_traced
+from jaxlm._solve.named_bounds import as_sides
+from jaxlm._solve.options import suggestion
 
 
 def in_order_of(x0: Any, bounds: Any, fixed: Any) -> tuple[Any, Any]:
@@ -22,9 +24,13 @@ def in_order_of(x0: Any, bounds: Any, fixed: Any) -> tuple[Any, Any]:
         if not isinstance(given, Mapping):
             return given
         if unknown := [name for name in given if name not in names]:
-            raise ValueError(f"{argument} names {unknown}, which x0 does not have. Its names are {names}.")
+            raise ValueError(
+                f"{argument} names {unknown}, which x0 does not have. Its names are {names}."
+                + suggestion(str(unknown[0]), names)
+            )
         return [given.get(name, default) for name in names]
 
+    bounds = as_sides(bounds)
     if isinstance(bounds, tuple | list):
         bounds = type(bounds)(listed("bounds", side, None) for side in bounds)
     return bounds, listed("fixed", as_flags(fixed), False)
@@ -32,6 +38,7 @@ def in_order_of(x0: Any, bounds: Any, fixed: Any) -> tuple[Any, Any]:
 
 def needs_labels(x0: Any, bounds: Any, fixed: Any) -> bool:
     """Tell whether `bounds` or `fixed` would mean something else without the labels of the start."""
+    bounds = as_sides(bounds)
     names, sides = labels_of(x0), bounds if isinstance(bounds, tuple | list) else ()
     if names is None:
         return False
@@ -64,6 +71,16 @@ def warn_of_pairs(bounds: Any, start: Any) -> None:
         warnings.warn(
             f"bounds={bounds} is read as (lower, upper), and the start lies outside that box. If these are "
             f"(min, max) pairs, one for each parameter, write bounds=({lower}, {upper}).",
+            stacklevel=5,
+        )
+
+
+def warn_of_fields(bounds: Any, x0: Any) -> None:
+    """Warn if `bounds` is a named tuple like the start, whose two fields are read as (lower, upper)."""
+    if hasattr(bounds, "_fields") and bounds._fields == getattr(x0, "_fields", None):
+        warnings.warn(
+            f"bounds is read as (lower, upper), not by its fields {bounds._fields}. For a pair for each "
+            "name, pass a dict: bounds._asdict().",
             stacklevel=5,
         )
 

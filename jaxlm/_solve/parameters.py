@@ -14,6 +14,7 @@ from jaxlm._box import Box, Region, Unbounded
 from jaxlm._jaxpr.placement import gathered
 from jaxlm._jaxpr.values import has_own_dtype, is_inexact, is_number, is_traced, numpy_for
 from jaxlm._solve.labels import as_flags
+from jaxlm._solve.named_bounds import as_sides
 from jaxlm._solve.options import suggestion
 
 
@@ -165,19 +166,21 @@ def fixed_mask(layout: Layout, fixed: Any, name: str = "fixed") -> Any:
 
 
 def _limits(layout: Layout, bounds: Any) -> tuple[Any, Any]:
+    bounds = as_sides(bounds)
     if bounds is None:
         bounds = None, None
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # SciPy's Bounds stores a scalar with shape (1,).
         bounds = [np.reshape(side, ()) if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub)]
     if (
-        isinstance(bounds, Mapping | str)
+        isinstance(bounds, str)
         or not hasattr(bounds, "__len__")
         or np.shape(bounds[:0]) == ()
         or len(bounds) != 2
     ):
         raise ValueError(
-            "bounds must be a pair (lower, upper), such as (0, None), ([0, 0], [1, 5]) or ({'k': 0}, None)."
+            "bounds must be a pair (lower, upper), such as (0, None) or ([0, 0], [1, 5]), or a dict with a "
+            "pair for some names, such as {'k': (0, None)}."
         )
     lower, upper = (
         _side(layout, side, default, name)
@@ -230,12 +233,12 @@ def _per_leaf(layout: Layout, given: Any, default: Any, name: str, convert: Call
                     f"{where} has names {list(value)}, but x0 has none there. Make x0 a dict, or use arrays."
                 )
             return [None if leaf is None else convert(value, leaf.shape, where)]
-        children = _children(node)
+        children = children_of(node)
         value = by_label(where, value, children)
         if value is None or jax.tree_util.all_leaves([value]) and np.ndim(value) == 0:
             values = dict.fromkeys(children, value)
         else:
-            values = dict(value) if isinstance(value, Mapping) else _children(value)
+            values = dict(value) if isinstance(value, Mapping) else children_of(value)
             if not isinstance(value, Mapping) and isinstance(node, tuple) and len(values) == len(children):
                 values = dict(zip(children, values.values(), strict=True))
             if not isinstance(value, Mapping) and values.keys() != children.keys():
@@ -257,7 +260,7 @@ def _per_leaf(layout: Layout, given: Any, default: Any, name: str, convert: Call
     return spread(layout.tree.unflatten(range(len(layout.leaves))), given, name)
 
 
-def _children(node: Any) -> dict[Any, Any]:
+def children_of(node: Any) -> dict[Any, Any]:
     """Return the children of a pytree node by key, attribute name or position; none for a leaf."""
     pairs = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
     return {_key(path[0]): child for path, child in pairs if path}
