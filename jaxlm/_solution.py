@@ -67,15 +67,16 @@ class Setup(NamedTuple):
     """What a solution remembers of its problem, for `uncertainty`.
 
     Attributes:
-      loss: the `loss` option; None for a scalar objective.
-      f_scale: its scale; None for the linear loss.
+      loss: the `loss` option; None for a scalar objective. Where parts of the residuals have their own, a
+        tuple with a pair for each: its loss, and its number of leaves.
+      f_scale: its scale, or a tuple of those of the parts; None for the linear loss.
       fixed: the flat mask of `fixed`, if any.
       lower: the flat lower bounds, if there are any, closed on the fixed parameters.
       upper: the upper ones.
     """
 
     loss: Static
-    f_scale: Array | None
+    f_scale: Any
     fixed: Array | None
     lower: Array | None
     upper: Array | None

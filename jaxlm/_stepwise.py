@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -157,7 +157,8 @@ class _Memory(NamedTuple):
 
 @interruptible()
 def _piece(task: Task, stored: _Stored | None, steps: Any) -> SolverState:
-    name = task.loss if isinstance(task.loss, str) else None
+    # A function of the user's is known by its program, which the witness covers.
+    name = jax.tree.map(lambda entry: None if callable(entry) else entry, task.loss, is_leaf=callable)
     start = task.plan.layout.unravel(task.fit.start)
     if is_tracing():
         fields, *packed = _compiled(task.plan, name)(task.fit, task.problem.is_fixed, stored, steps)
@@ -176,13 +177,13 @@ def _for_nan(floats: Any) -> Any:
 
 
 @remembered(WHOLE_SOLVER)
-def _compiled(plan: Plan, loss: str | None) -> Callable[..., Any]:
+def _compiled(plan: Plan, loss: Hashable) -> Callable[..., Any]:
     return jitted(
         plan.objective, lambda fit, is_fixed, *rest: _advance(InTrace(plan, fit, is_fixed), loss, *rest)
     )
 
 
-def _advance(route: Route, loss: str | None, stored: _Stored | None, steps: Any) -> tuple[Any, Any, Any]:
+def _advance(route: Route, loss: Hashable, stored: _Stored | None, steps: Any) -> tuple[Any, Any, Any]:
     """Take the steps, and return the arrays of the solution and the packed memory."""
     plan, fit, xp = route.plan, route.fit, numpy_for(route.fit)
     record = plan.first_record(fit)
@@ -251,7 +252,7 @@ def _choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda one, other: xp.where(condition, one, other)[()], chosen, otherwise)
 
 
-def _signature(memory: _Memory, *names: str | None) -> np.int32:
+def _signature(memory: _Memory, *names: Hashable) -> np.int32:
     leaves = jax.tree.leaves_with_path(memory)
     layout = [(jax.tree_util.keystr(path), np.shape(leaf), is_float(leaf)) for path, leaf in leaves]
     return np.int32(zlib.crc32(repr((_MEMORY_VERSION, names, layout)).encode()) >> 1)

@@ -116,6 +116,7 @@ def refuse_undrawn(undrawn: np.ndarray) -> None:
 
 def _fullness(side: Any) -> tuple[int, int, int]:
     """Order the two sides of one name. Either may be a scalar for all its entries."""
+    tree: Any
     leaves, tree = jax.tree.flatten(side, is_leaf=lambda limit: limit is None)
     return sum(map(np.size, leaves)), tree.num_nodes, sum(map(np.ndim, leaves))
 

@@ -1,5 +1,7 @@
 """Robust losses. The cost is f² Σ ρ(z) / 2, with z = (r / f)² and f the `f_scale`."""
 
+import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -37,6 +39,25 @@ LOSSES: dict[str, Rho | None] = {
     "cauchy": _cauchy,
     "arctan": _arctan,
 }
+
+
+@dataclasses.dataclass(frozen=True)
+class ByPart:
+    """A loss for each part of the residuals. Its constants and its `f_scale` have an entry for each too.
+
+    Attributes:
+      rhos: None for a part that stays quadratic.
+      leaves: how many leaves each part has. Unlike its rows, that holds for a slice of the data too.
+    """
+
+    rhos: tuple[Rho | None, ...]
+    leaves: tuple[int, ...]
+
+    def split(self, shapes: Any, flat: Array) -> list[Array]:
+        """Cut an array along its last axis, which runs over the real residuals of these shapes."""
+        rows = (leaf.size * (2 if leaf.dtype.kind == "c" else 1) for leaf in jax.tree.leaves(shapes))
+        ends = itertools.accumulate((sum(itertools.islice(rows, count)) for count in self.leaves), initial=0)
+        return [lax.slice_in_dim(flat, start, end, axis=-1) for start, end in itertools.pairwise(ends)]
 
 
 def from_zero(rho: Callable[[Array], Array], z: Array) -> Array:
@@ -86,3 +107,18 @@ def weigh(rho: Rho, constants: Any, f_scale: Array, residuals: Array) -> Weights
     z = (residuals / f_scale) ** 2
     (value, slope), (_, change) = jax.jvp(with_slope, (z,), (z,))
     return Weights(value, slope, slope + 2 * change)
+
+
+def weights_of(rho: Rho | None, constants: Any, f_scale: Array, residuals: Array) -> Weights:
+    """Do the same, with `rho` as the size of a plain residual of the same cost."""
+    if rho is None:
+        return Weights(residuals, jnp.ones_like(residuals), jnp.ones_like(residuals))
+    weights = weigh(rho, constants, f_scale, residuals)
+    return weights._replace(rho=f_scale * jnp.sqrt(jnp.maximum(weights.rho, 0)))
+
+
+def cost_of(rho: Rho | None, constants: Any, f_scale: Array, residuals: Array) -> Array:
+    """Return the cost of a vector of residuals."""
+    if rho is None:
+        return jnp.sum(residuals**2) / 2
+    return f_scale**2 * jnp.sum(weigh(rho, constants, f_scale, residuals).rho) / 2

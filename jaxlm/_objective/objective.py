@@ -257,6 +257,11 @@ class Objective(abc.ABC):
         return self.program.argument_shapes[-1].shape[0]
 
     @property
+    def programs(self) -> tuple[Program, ...]:
+        """All the user's functions in it."""
+        return tuple(each for each in (self.program, self.derivative) if isinstance(each, Program))
+
+    @property
     def on_host(self) -> bool:
         """Whether it calls the host, and so has no derivatives but differences."""
         return calls_host(self.program) or calls_host(self.derivative)

@@ -38,7 +38,7 @@ from jaxlm._objective.derivatives import (
     prefers_reverse,
     second_derivatives,
 )
-from jaxlm._objective.losses import Rho, Weights, weigh
+from jaxlm._objective.losses import ByPart, Rho, Weights, cost_of, weights_of
 from jaxlm._objective.mending import mended_columns
 from jaxlm._objective.objective import Objective, Point, QuadraticModel, residual_unit, within_rounding
 from jaxlm._tolerances import LAST_PLACES
@@ -76,11 +76,11 @@ class Residuals(Objective):
     """Half the sum of squares of `program`'s value.
 
     Attributes:
-      loss: ρ, or None for plain least squares.
+      loss: ρ, or one for each part of the residuals, or None for plain least squares.
       orthogonal: whether even the cheapest model keeps a QR factor in place of J'J.
     """
 
-    loss: Rho | None = None
+    loss: Rho | ByPart | None = None
     orthogonal: bool = False
 
     is_newton: ClassVar[bool] = False
@@ -88,6 +88,11 @@ class Residuals(Objective):
     @property
     def accuracy(self) -> float:
         return self.eps ** (2 / 3) if isinstance(self.first_mode, Differences) else self.eps
+
+    @property
+    def programs(self) -> tuple[Program, ...]:
+        rhos = self.loss.rhos if isinstance(self.loss, ByPart) else (self.loss,)
+        return *super().programs, *(rho for rho in rhos if isinstance(rho, Program))
 
     @functools.cached_property
     def first_mode(self) -> Mode | None:
@@ -111,16 +116,19 @@ class Residuals(Objective):
 
     def weights(self, inputs: Inputs, residuals: Array) -> Weights:
         """Return the loss's weights, with `rho` as the size of a plain residual of the same cost."""
-        if self.loss is None:
-            return Weights(residuals, jnp.ones_like(residuals), jnp.ones_like(residuals))
-        weights = weigh(self.loss, inputs.data.loss, inputs.data.f_scale, residuals)
-        return weights._replace(rho=inputs.data.f_scale * jnp.sqrt(jnp.maximum(weights.rho, 0)))
+        first, *rest = self._each_part(weights_of, inputs, residuals)
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, *rest) if rest else first
 
     def cost(self, inputs: Inputs, x: Array) -> Array:
-        residuals, data = self.value(inputs, x), inputs.data
-        if self.loss is None:
-            return jnp.sum(residuals**2) / 2
-        return data.f_scale**2 * jnp.sum(weigh(self.loss, data.loss, data.f_scale, residuals).rho) / 2
+        return functools.reduce(jnp.add, self._each_part(cost_of, inputs, self.value(inputs, x)))
+
+    def _each_part(self, function: Callable[..., Any], inputs: Inputs, residuals: Array) -> list[Any]:
+        """Return `function(rho, constants, f_scale, residuals)` for each part that has a loss of its own."""
+        loss, data = self.loss, inputs.data
+        if not isinstance(loss, ByPart):
+            return [function(loss, data.loss, data.f_scale, residuals)]
+        parts = loss.split(self.program.shapes[1], residuals)
+        return list(map(function, loss.rhos, data.loss, data.f_scale, parts))
 
     def slopes(self, inputs: Inputs, x: Array, weights: Array) -> Array:
         if self.first_mode is None:

@@ -25,7 +25,7 @@ from jaxlm._numpy.jacobian import value_and_columns
 from jaxlm._numpy.source import UntranslatableError
 from jaxlm._numpy.translate import Translation, as_numpy, translate
 from jaxlm._objective.derivatives import Columns, Differences, Mode, SparseForward
-from jaxlm._objective.losses import Weights
+from jaxlm._objective.losses import ByPart, Weights
 from jaxlm._objective.objective import Data, Objective
 from jaxlm._objective.residuals import Residuals
 from jaxlm._objective.scalar import Scalar
@@ -141,7 +141,7 @@ class _AnyScalar(_StandIn, Scalar):
 
 
 def _own_loss(constants: Any, z: Array) -> Array:
-    raise AssertionError("This only marks a loss that is the user's own.")
+    raise AssertionError("This only marks a loss that is the user's own, or differs by part.")
 
 
 def stand_in_for(objective: Objective) -> Objective:
@@ -150,7 +150,7 @@ def stand_in_for(objective: Objective) -> Objective:
     if not isinstance(objective, Residuals):
         return _AnyScalar(program, "auto", objective.eps)
     derivative = "finite-difference" if isinstance(objective.first_mode, Differences) else "auto"
-    loss = _own_loss if isinstance(objective.loss, Program) else objective.loss
+    loss = _own_loss if isinstance(objective.loss, Program | ByPart) else objective.loss
     return _AnyResiduals(program, derivative, objective.eps, loss, objective.orthogonal)
 
 

@@ -39,7 +39,7 @@ class Witness(NamedTuple):
 
     @classmethod
     def of(cls, objective: Objective, inputs: Inputs, x: Any) -> "Witness":
-        witness = Eager(_witness, (objective,), is_light(*_programs(objective)))(inputs, x)
+        witness = Eager(_witness, (objective,), is_light(*objective.programs))(inputs, x)
         return witness if is_tracing() else jax.device_get(witness)
 
     @np.errstate(all="ignore")
@@ -51,18 +51,13 @@ class Witness(NamedTuple):
         return same
 
 
-def _programs(objective: Objective) -> tuple[Program, ...]:
-    parts = objective.program, objective.derivative, getattr(objective, "loss", None)
-    return tuple(each for each in parts if isinstance(each, Program))
-
-
 @functools.lru_cache(maxsize=CACHE_SIZE)
 def _digest(programs: tuple[Program, ...]) -> np.uint32:
     return np.uint32(zlib.crc32(repr([portable_key(each.jaxpr) for each in programs]).encode()))
 
 
 def _witness(objective: Objective, inputs: Inputs, x: Array) -> Witness:
-    programs, summed = _programs(objective), objective.program.summed
+    programs, summed = objective.programs, objective.program.summed
 
     def plainly(inputs: Inputs, x: Array) -> Witness:
         checksum = jnp.asarray(_digest(programs))

@@ -5,8 +5,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
-
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._solution import Solution
 from jaxlm._solve.arguments import pose_residuals, pose_scalar
@@ -23,7 +21,7 @@ def least_squares(
     bounds: Any = None,
     fixed: Any = None,
     method: Any = "lm",
-    loss: str | Callable[[Array], Array] = "linear",
+    loss: Any = "linear",
     f_scale: Any = 1.0,
     jac: str | Callable[..., Any] = "auto",
     linear_solver: str = "auto",
@@ -54,8 +52,9 @@ def least_squares(
       method: "lm", "marquardt", "nielsen", "fletcher", "trust-region" or "hybrid", or an object from
         `jaxlm.methods`.
       loss: "linear", "soft_l1", "huber", "cauchy" or "arctan", as SciPy defines them, or a function ρ(z)
-        of one squared residual. The cost is `f_scale**2 * sum(ρ((r / f_scale)**2)) / 2`.
-      f_scale: the size of residual at which the loss starts to discount.
+        of one squared residual. The cost is `f_scale**2 * sum(ρ((r / f_scale)**2)) / 2`. Or one for each
+        part of the residuals, as a prefix of their tree: `{"data": "huber", "prior": "linear"}`.
+      f_scale: the size of residual at which the loss starts to discount; or such a tree of sizes.
       jac: "auto", "forward", "reverse", "finite-difference", or a function of `(x, *args)` that returns the
         Jacobian, as an (m, n) matrix or as `jax.jacfwd(fun)` would.
       linear_solver: "dense" factorises a matrix, of at most 2 GiB. "cg" needs only products with the

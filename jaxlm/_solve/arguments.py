@@ -15,9 +15,9 @@ from jaxlm._solve import options
 from jaxlm._solve.key_order import warn_of_key_order
 from jaxlm._solve.labels import warn_of_fields, warn_of_pairs
 from jaxlm._solve.linear_solver import with_linear_solver, with_structure
+from jaxlm._solve.loss import resolve_loss
 from jaxlm._solve.objective import (
     check_differentiable,
-    resolve_loss,
     stage_derivative,
     stage_residuals,
 )
@@ -48,9 +48,9 @@ def pose_residuals(
     warn_of_fields(bounds, x0)
     method = options.resolve_method(method, problem.layout.dtype)
     has_aux = options.check_flag("has_aux", has_aux)
-    resolved = resolve_loss(loss, f_scale, problem.layout.dtype)
+    loss_of = resolve_loss(loss, f_scale, problem.layout.dtype)
     stage = functools.partial(
-        stage_residuals, fun=fun, jac=jac, has_aux=has_aux, loss=resolved, method=method
+        stage_residuals, fun=fun, jac=jac, has_aux=has_aux, loss_of=loss_of, method=method
     )
     if row_chunk is None:
         objective, data = stage(problem)
@@ -58,6 +58,7 @@ def pose_residuals(
     else:
         objective, data = in_slices(problem, row_chunk, linear_solver, method, stage)
     warn_of_key_order(problem, fun, x0, args, objective.program)
+    loss = loss_of(objective.program.shapes[1]).option
     return Task.of(problem, objective, data, method=method, loss=loss, **shared)
 
 

@@ -155,8 +155,7 @@ def _moves(tangent: Any) -> bool:
 
 
 def _jvp(objective: Objective) -> Jvp:
-    programs = objective.program, objective.derivative, getattr(objective, "loss", None)
-    plain = all(ONE_WAY.isdisjoint(each.primitives) for each in programs if isinstance(each, Program))
+    plain = all(ONE_WAY.isdisjoint(each.primitives) for each in objective.programs)
     if objective.matrix_free:
         return jvp_directly if plain else jvp_by_vjps
     return jvp_directly if plain and objective.has_reverse else jvp_by_jacobian

@@ -39,8 +39,8 @@ def _pair(where: str, entry: Any) -> tuple[Any, Any]:
         return None, None
     if not _is_two(entry):
         raise ValueError(
-            f"{where} must be a pair (lower, upper), such as (0, None), but got {entry!r}. For an array, each "
-            "side is a scalar or has its shape."
+            f"{where} must be a pair (lower, upper), such as (0, None), but got {entry!r}. For an array, "
+            "each side is a scalar or has its shape."
         )
     lower, upper = entry
     # Only a tuple of lists or arrays cannot be taken for SciPy's pairs.

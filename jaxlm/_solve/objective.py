@@ -1,39 +1,24 @@
-"""The options that shape an objective: `loss`, `jac` and `hess`."""
+"""The options that shape an objective: `jac` and `hess`."""
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlm._jaxpr.placement import joined_flat
-from jaxlm._jaxpr.program import CACHE_SIZE, Program, stage
-from jaxlm._jaxpr.settings import checked
+from jaxlm._jaxpr.program import CACHE_SIZE, Program
 from jaxlm._jaxpr.structure import sums_squares
-from jaxlm._jaxpr.values import is_traced
-from jaxlm._objective.losses import LOSSES, Rho, from_zero
 from jaxlm._objective.objective import Data, Objective
 from jaxlm._objective.residuals import Residuals
-from jaxlm._solve import options
+from jaxlm._solve.loss import LossOf, no_loss
 from jaxlm._solve.options import JACOBIANS, check_choice
 from jaxlm._solve.parameters import Layout
 from jaxlm._solve.problem import Problem
-from jaxlm._solve.scipy_loss import from_three_rows
 from jaxlm.methods._method import Method
-
-
-class Loss(NamedTuple):
-    """ρ, the arrays that it closed over, and its scale. The linear loss has none of them."""
-
-    rho: Rho | None
-    data: tuple[Any, ...]
-    f_scale: Any
-
-
-_LINEAR = Loss(None, (), None)
 
 
 def stage_residuals(
@@ -42,7 +27,7 @@ def stage_residuals(
     *,
     jac: Any,
     has_aux: bool = False,
-    loss: Loss = _LINEAR,
+    loss_of: LossOf = no_loss,
     method: Method | None = None,
     name: str = "fun",
 ) -> tuple[Residuals, Data]:
@@ -54,6 +39,7 @@ def stage_residuals(
     if method is not None:
         _refuse_a_cost(program)
     derivative, derivative_data = stage_derivative(problem, "jac", jac, JACOBIANS, program.shapes[1])
+    loss = loss_of(program.shapes[1])
     objective = Residuals(program, derivative, eps, loss.rho, method is not None and method._orthogonal)
     return check_differentiable(objective, "jac"), Data(data, derivative_data, loss.data, loss.f_scale)
 
@@ -78,39 +64,6 @@ def _refuse_a_cost(program: Program) -> None:
             "fun returns a sum of squares, which least_squares would square again. Return the residuals "
             "themselves, or call jaxlm.minimize. To insist, return it with shape (1,)."
         )
-
-
-def resolve_loss(loss: Any, f_scale: Any, dtype: Any) -> Loss:
-    """Check the options `loss` and `f_scale`, and stage a loss of the user's own."""
-    f_scale = options.check_number("f_scale", f_scale, dtype, positive=True)
-    if not callable(loss):
-        rho = LOSSES[options.check_choice("loss", loss, LOSSES, "a function rho(z)")]
-        return Loss(rho, (), f_scale if rho or is_traced(f_scale) else None)
-    try:
-        program, constants = _stage_loss(loss, dtype)
-    except Exception:
-        if (rho_of_rows := from_three_rows(loss, dtype)) is None:
-            raise
-        program, constants = _stage_loss(rho_of_rows, dtype)
-    return Loss(program, constants, f_scale)
-
-
-def _stage_loss(loss: Any, dtype: Any) -> tuple[Program, tuple[Any, ...]]:
-    def one_value(z: Array) -> Array:
-        value = jnp.asarray(checked(loss)(z))
-        if value.shape != ():
-            raise ValueError(
-                f"loss returned shape {value.shape} for one z. Return rho(z) alone; or as in SciPy, for a "
-                "vector z, three rows: rho and its two derivatives."
-            )
-        return value.astype(dtype)
-
-    try:
-        return stage(lambda z: from_zero(one_value, z), jax.ShapeDtypeStruct((), dtype), reads=(loss,))
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "loss could not be traced. Write rho(z) with jax.numpy, and jnp.where for `if`."
-        ) from error
 
 
 SomeObjective = TypeVar("SomeObjective", bound=Objective)

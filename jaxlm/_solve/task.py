@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -94,7 +95,7 @@ class Plan(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """One call of `least_squares` or `minimize`, ready to run. `loss` is the option as it was given."""
+    """One call of `least_squares` or `minimize`, ready to run. `loss` is that of `Setup`."""
 
     plan: Plan
     fit: Fit
@@ -169,8 +170,8 @@ def _first_status(fit: Fit) -> Any:
     valid &= fit.method._is_valid()
     if isinstance(box, Box):
         valid &= jnp.all(box.lower <= box.upper)
-    if f_scale is not None:
-        valid &= (f_scale > 0) & jnp.isfinite(f_scale)
+    for scale in jax.tree.leaves(f_scale):
+        valid &= (scale > 0) & jnp.isfinite(scale)
     return jnp.where(valid, jnp.int32(WAITING), jnp.int32(Status.INVALID_INPUT))
 
 

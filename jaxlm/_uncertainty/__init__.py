@@ -14,26 +14,29 @@ from jaxlm._jaxpr.host_call import interruptible
 from jaxlm._jaxpr.program import CACHE_SIZE
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_traced, is_x64
-from jaxlm._numpy.eager import Eager, to_jax
+from jaxlm._numpy.eager import Eager, is_light, to_jax
 from jaxlm._numpy.translate import as_numpy
 from jaxlm._objective import stand_in
 from jaxlm._objective.grouped import Grouped, suits_numpy_in_groups
+from jaxlm._objective.losses import ByPart
 from jaxlm._objective.objective import Data
 from jaxlm._objective.residuals import Residuals
 from jaxlm._solution import Solution, with_static
 from jaxlm._solve import options
 from jaxlm._solve.linear_solver import in_groups
-from jaxlm._solve.objective import resolve_loss, stage_residuals
+from jaxlm._solve.loss import remembered_loss
+from jaxlm._solve.objective import stage_residuals
 from jaxlm._solve.problem import Problem
 from jaxlm._uncertainty.errors import Errors, as_box, dense_root, find_errors
 from jaxlm._uncertainty.grouped import folded_root
 from jaxlm._uncertainty.memory import check_room
+from jaxlm._uncertainty.parts import errors_by_part
 from jaxlm._uncertainty.profile import find_profile
 from jaxlm._uncertainty.result import GroupedUncertainty, Uncertainty
 
 _TOO_LARGE = (
     "Take them from a part of the data or of the parameters. Those of a few shared parameters and many small "
-    "groups take little room, if jac is 'auto' and no index is traced."
+    "groups take little room, if jac is 'auto', no index is traced and all residuals have one loss."
 )
 
 
@@ -101,7 +104,8 @@ def errors_at(
 ) -> Uncertainty:
     """Return the errors of a problem that starts at its solution. See `solve` for `convert`."""
     profiler = functools.partial(find_profile, objective, data)
-    objective, data = in_groups(objective, data)
+    by_part = isinstance(objective.loss, ByPart)  # Such a covariance has no folded root.
+    objective, data = (objective, data) if by_part else in_groups(objective, data)
     inputs, given = Inputs(data, problem.box), (problem.start, sol.cost, sol.success, absolute_sigma, omitted)
     statics = problem.layout, with_static(problem.others)
     if isinstance(objective, Grouped):
@@ -114,7 +118,10 @@ def errors_at(
         problem.layout.dtype,
         _TOO_LARGE,
     )
-    if stand_in.suits_numpy(objective, inputs):
+    if by_part:
+        on_numpy = stand_in.is_modest(objective) and is_light(objective.program, objective.derivative)
+        found = Eager(_errors, (objective,), on_numpy)(inputs, *given)
+    elif stand_in.suits_numpy(objective, inputs):
         found = convert(_on_numpy(objective, inputs, tuple(map(as_numpy, given))), inputs)
     else:
         found = Eager(_errors, (objective,), on_numpy=False)(inputs, *given)
@@ -139,10 +146,8 @@ def stage_solved(
             "sol comes from minimize, and has no residuals. Fit with least_squares for error bars."
         )
     problem = Problem.within(as_box(setup.lower, setup.upper), sol.x, args)
-    loss = resolve_loss(
-        setup.loss.value, 1.0 if setup.f_scale is None else setup.f_scale, problem.layout.dtype
-    )
-    objective, data = stage_residuals(problem, fun, jac=jac, has_aux=sol.aux is not None, loss=loss)
+    loss_of = remembered_loss(setup, problem.layout.dtype)
+    objective, data = stage_residuals(problem, fun, jac=jac, has_aux=sol.aux is not None, loss_of=loss_of)
     now, before = (jax.tree.map(np.shape, value) for value in (objective.program.shapes[1], sol.fun))
     if now != before:
         raise ValueError(
@@ -152,7 +157,10 @@ def stage_solved(
 
 
 def _errors(objective: Residuals, inputs: Inputs, *given: Any) -> tuple[Array, Array, Errors]:
-    errors = find_errors(dense_root, objective, inputs, *given)
+    if isinstance(objective.loss, ByPart):
+        errors = errors_by_part(objective, inputs, *given)
+    else:
+        errors = find_errors(dense_root, objective, inputs, *given)
     return errors.covariance(), errors.stderr(), errors
 
 

@@ -47,7 +47,8 @@ class Errors(NamedTuple):
       root: a row for each parameter. That of a fit with groups is folded; see `grouped.py`.
       null_space: the columns of `root` that stand for directions which the data do not determine.
       noise: the standard deviation of a residual: NaN for a failed fit, inf if no freedom is left for it.
-      stiffness: the mean curvature of the loss, 1 for plain least squares.
+      stiffness: the mean curvature of the loss, 1 for plain least squares. Where the loss differs by part,
+        one for each parameter; see `parts.py`.
       cost: at the solution.
       dof: the number of residuals less that of free parameters.
       absolute: whether the noise was known, and not estimated from the residuals.

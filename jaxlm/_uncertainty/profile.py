@@ -157,7 +157,8 @@ def _refit(objective: Residuals, data: Data, errors: Errors, search: _Search) ->
 def _attempt(objective: Residuals, data: Data, errors: Errors, search: _Search) -> _Search:
     (chosen, sign, room, error, multiplier, end, rounds), xp = search, numpy_for(search)
     eps, distance = float(jnp.finfo(errors.x.dtype).eps), end.trying
-    tolerance, unit_rise = eps ** (1 / 3), errors.noise**2 * errors.stiffness / 2
+    stiffness = xp.sum(xp.where(chosen, errors.stiffness, 0))
+    tolerance, unit_rise = eps ** (1 / 3), errors.noise**2 * stiffness / 2
     # An end further off than this many standard errors counts as none.
     horizon = eps**-0.5
     fit = _refit(objective, data, errors, search)

@@ -87,7 +87,10 @@ class Uncertainty:
 
     @property
     def noise(self) -> Array:
-        """The standard deviation of a residual that the errors rest on: the covariance is noise² (J'J)⁻¹."""
+        """The standard deviation of a residual that the errors rest on: the covariance is noise² (J'J)⁻¹.
+
+        That formula does not hold where the loss differs between parts of the residuals.
+        """
         return self._errors.noise
 
     def propagate(
