@@ -188,6 +188,12 @@ def _sort(writer: Writer, equation: JaxprEqn, *arrays: Value) -> list[Value]:
     return _results(writer, equation, kernels.sort, *settings, *arrays)
 
 
+def _fft(writer: Writer, equation: JaxprEqn, array: Value) -> Value:
+    if equation.params["fft_type"] != lax.FftType.RFFT or len(equation.params["fft_lengths"]) != 1:
+        raise UntranslatableError("a Fourier transform other than that of real vectors")
+    return writer.call(np.fft.rfft, [array], *_like(equation))
+
+
 def _place_of(method: str) -> Rule:
     def rule(writer: Writer, equation: JaxprEqn, array: Value) -> Value:
         (shape, dtype), (axis,) = _like(equation), equation.params["axes"]
@@ -331,6 +337,7 @@ SHAPED: dict[str, Rule] = {
     "gather": _gather,
     "scatter": _scatter(None),
     "sort": _sort,
+    "fft": _fft,
     "dot_general": _dot_general,
     "cholesky": _factorisation(kernels.cholesky),
     "lu": _factorisation(kernels.lu),

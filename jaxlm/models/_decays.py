@@ -140,7 +140,7 @@ class DampedSine(Shape):
         cell = xp.maximum(gaps[count // 2], axis.span / (2 * count)) / 2
         offsets = grid.x - axis.low
         rates = xp.minimum(np.array(_DAMPINGS, pull.dtype) / axis.span, _fastest(axis, axis.low))
-        envelopes, places = xp.exp(-rates[:, None] * offsets), xp.round(offsets / cell).astype(np.int32)
+        envelopes, places = xp.exp(-rates[:, None] * offsets), (offsets / cell + 0.5).astype(np.int32)
         gridded = jnp.zeros((len(rates), length), pull.dtype).at[:, places].add(envelopes * pull)
         spectra = jnp.fft.rfft(gridded)[:, 1 : length // 4]
         gains = (spectra.real**2 + spectra.imag**2) / nonzero(envelopes**2 @ mass)[0][:, None]

@@ -74,14 +74,13 @@ class Grid(NamedTuple):
             x = xp.where(xp.isfinite(coordinates[0]), coordinates[0], axis.low)
             if pool == 1:
                 return cls(x, (axis,), x, None)
-            edges = axis.nodes[:-1] + xp.diff(axis.nodes) / 2
-            return cls(x, (axis,), axis.nodes, xp.searchsorted(edges, x))
+            return cls(x, (axis,), axis.nodes, _cells_by_rank(coordinates[0], len(axis.nodes)))
         axes = _evenly(coordinates, size / pool)
         pair = tuple(xp.where(xp.isfinite(c), c, a.low) for c, a in zip(coordinates, axes, strict=True))
         if pool == 1:
             return cls(pair, axes, pair, None)
         side = len(axes[0].nodes)
-        row, column = (xp.round((c - a.low) / a.span * (side - 1)) for c, a in zip(pair, axes, strict=True))
+        row, column = (xp.floor((c - a.low) / a.span * (side - 1) + 0.5) for c, a in zip(pair, axes, strict=True))
         cells = xp.repeat(axes[0].nodes, side), xp.tile(axes[1].nodes, side)
         return cls(pair, axes, cells, (row * side + column).astype(np.int32))
 
@@ -117,6 +116,14 @@ def _by_rank(x: Any, count: int, pool: int) -> Axis:
     # Over two gaps, since two scattered points may lie arbitrarily close.
     gaps = (nodes[2:] - nodes[:-2]) / (2 * pool)
     return Axis(nodes, low, high, span, xp.min(xp.append(xp.where(gaps > 0, gaps, span), span)))
+
+
+def _cells_by_rank(x: Any, count: int) -> Any:
+    """Return for each point which of so many equal shares of the ordered points it lies in."""
+    xp = numpy_for(x)
+    ranks = xp.argsort(xp.argsort(xp.where(xp.isfinite(x), x, np.inf))).astype(np.float32)
+    present = xp.maximum(xp.isfinite(x).sum(), 1).astype(np.float32)
+    return xp.minimum((ranks + 0.5) / present * count, count - 1).astype(np.int32)
 
 
 def _evenly(coordinates: Any, cells: float) -> tuple[Axis, ...]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm._jaxpr.values import is_traced, is_tracing, numpy_for
+from jaxlm._jaxpr.values import is_staging, is_traced, is_tracing, numpy_for
 from jaxlm._numpy.eager import Eager
 from jaxlm.models._function import Function
 from jaxlm.models._grid import Grid
@@ -35,8 +35,8 @@ def guess(model: Model, x: Any, y: Any, weights: Any, known: Values) -> dict[str
     static = model, tuple(names for names, _ in tables)
     starts = {name: numpy_for(value).asarray(value, y.dtype) for name, value in known.items()}
     arrays = coordinates, y, weights, starts, [_flat(table, shape, y.dtype) for _, table in tables]
-    if is_tracing():
-        found = _guessed(*static, *arrays)
+    if coordinates and not is_traced(coordinates) and is_tracing() and is_staging():
+        found = _guessed(*static, *arrays)  # The grid is then laid out in NumPy, and costs no kernels.
     else:
         found = Eager(_guessed, static)(*arrays)
     return {

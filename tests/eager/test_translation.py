@@ -71,6 +71,7 @@ PROGRAMS = {
     "sums": lambda x: [x.sum(), x.reshape(2, 3).sum(1), x.prod(), x.max(), x.reshape(3, 2).min(0), x.std()],
     "running": lambda x: [jnp.cumsum(x), lax.cumprod(x, reverse=True), lax.cummax(x), lax.cummin(x)],
     "logic": lambda x: [x * (x > 0.5).any(), x * (x > 0.5).all(), x[:2] * (x.reshape(2, 3) > 0.25).all(1)],
+    "spectrum": lambda x: [jnp.fft.rfft(x).real, jnp.fft.rfft(x.reshape(2, 3), 4).imag],
     "places": lambda x: [x[jnp.argmax(x)], x[jnp.argmin(x)], jnp.sort(x), x[jnp.argsort(-x)]],
     "gather": lambda x: [x[INDEX], x.at[INDEX].get(mode="fill", fill_value=7), matrix(x)[INDEX[:2], 1:]],
     "along": lambda x: jnp.take_along_axis(x.reshape(2, 3), INDEX[:4].reshape(2, 2) % 3, axis=1),
