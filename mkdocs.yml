@@ -10,6 +10,7 @@ nav:
   - Fitting:
       - least-squares.md
       - curve-fitting.md
+      - ready-models.md
       - uncertainty.md
       - structure.md
       - losses.md
@@ -19,6 +20,7 @@ nav:
       - models.md
       - float32.md
   - At scale:
+      - maps.md
       - batches.md
       - multistart.md
       - large-problems.md

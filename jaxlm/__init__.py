@@ -1,8 +1,9 @@
 """Levenberg-Marquardt optimisation in JAX."""
 
-from jaxlm import methods
+from jaxlm import methods, models
 from jaxlm._batch import batch
 from jaxlm._curve_fit import curve_fit
+from jaxlm._curve_fit.maps.result import Maps
 from jaxlm._curve_fit.noise import poisson_residuals
 from jaxlm._curve_fit.result import CurveFit
 from jaxlm._multistart import multistart
@@ -19,6 +20,7 @@ from jaxlm._uncertainty.result import Uncertainty
 __all__ = [
     "CurveFit",
     "History",
+    "Maps",
     "Multistart",
     "OptaxLMState",
     "Solution",
@@ -30,6 +32,7 @@ __all__ = [
     "least_squares",
     "methods",
     "minimize",
+    "models",
     "multistart",
     "on_host",
     "optax_lm",

@@ -148,6 +148,11 @@ def as_array(given: Any) -> Any:
     return array.astype(native(array.dtype), copy=False)
 
 
+def is_lazy(array: Any) -> bool:
+    """Tell whether this is a Dask array, or wraps one, without importing Dask."""
+    return hasattr(array, "__dask_graph__") and array.__dask_graph__() is not None
+
+
 def is_moment(entry: Any) -> bool:
     return isinstance(entry, datetime.date | datetime.timedelta)
 

@@ -17,7 +17,7 @@ from jaxlm._sparsity.groups import Grouping
 _NODES: tuple[type, ...] = (
     *(jaxlm.Solution, jaxlm.History, jaxlm.Multistart, jaxlm.SolverState, jaxlm.Uncertainty, jaxlm.CurveFit),
     *(_solution.Static, matlab._arguments.Struct),
-    *(_curve_fit.result.GlobalFit, _uncertainty.result.GroupedUncertainty),
+    *(jaxlm.Maps, _curve_fit.result.ExtendedFit, _uncertainty.result.GroupedUncertainty),
 )
 _NAMED_TUPLES: tuple[type, ...] = (
     *(jaxlm.OptaxLMState, _solution.Setup, _box.Box, _box.Unbounded, _uncertainty.errors.Errors),

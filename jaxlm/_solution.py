@@ -128,7 +128,7 @@ class Solution:
         if np.ndim(self.status) == 0:
             return self._explained(_entry_names(self.grad))
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        lines = [f"{int(np.sum(self.success))} of {np.size(self.status)} fits succeeded."]
+        lines = [f"{int(np.sum(self.success))} of {counts[codes != Status.MASKED].sum()} fits succeeded."]
         lines += [
             f"{n} {Status(code).name}: {MESSAGES[Status(code)]}"
             for code, n in zip(codes, counts, strict=True)

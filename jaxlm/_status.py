@@ -41,6 +41,8 @@ class Status(enum.IntEnum):
     """The callback raised `StopIteration`."""
     UNFINISHED = 12
     """The fit is still in progress, as a callback or `stepwise` sees it."""
+    MASKED = 13
+    """The pixel of a map was masked, and no fit was run."""
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -85,4 +87,5 @@ MESSAGES = {
     ),
     Status.STOPPED: "Stopped by the callback. x is the best point so far.",
     Status.UNFINISHED: "Not finished yet. x is the best point so far.",
+    Status.MASKED: "Masked, and so not fitted.",
 }

@@ -23,6 +23,7 @@ from jaxlm import (
     _uncertainty,
     matlab,
     methods,
+    models,
 )
 from jaxlm._sparsity.groups import Grouping
 
@@ -31,6 +32,7 @@ _NAMES: dict[str, tuple[Any, str | None]] = {
     # Results.
     "CurveFit": (jaxlm.CurveFit, "_curve.result.CurveFit"),
     "History": (jaxlm.History, "_solution.History"),
+    "Maps": (jaxlm.Maps, None),
     "Multistart": (jaxlm.Multistart, "_multistart.result.Multistart"),
     "OptaxLMState": (jaxlm.OptaxLMState, "OptaxLMState"),
     "Solution": (jaxlm.Solution, "_solution.Solution"),
@@ -38,7 +40,7 @@ _NAMES: dict[str, tuple[Any, str | None]] = {
     "Status": (jaxlm.Status, "_status.Status"),
     "Uncertainty": (jaxlm.Uncertainty, "_statistics.result.Uncertainty"),
     "_Estimate": (_uncertainty.result.Estimate, "_statistics.result.Estimate"),
-    "_GlobalFit": (_curve_fit.result.GlobalFit, None),
+    "_ExtendedFit": (_curve_fit.result.ExtendedFit, None),
     "_GroupedUncertainty": (_uncertainty.result.GroupedUncertainty, None),
     "_Interval": (_uncertainty.result.Interval, "_statistics.result.Interval"),
     "_UntraceableError": (_solve.problem.UntraceableError, "_problem.problem.UntraceableError"),
@@ -51,6 +53,7 @@ _NAMES: dict[str, tuple[Any, str | None]] = {
     "_Box": (_box.Box, "_box.Box"),
     "_Errors": (_uncertainty.errors.Errors, "_statistics.errors.Errors"),
     "_Grouping": (Grouping, None),
+    "_Labels": (_curve_fit.maps.labels.Labels, None),
     "_Layout": (_solve.parameters.Layout, "_problem.parameters.Layout"),
     "_Setup": (_solution.Setup, "_solution.Setup"),
     "_Static": (_solution.Static, "_solution.Static"),
@@ -62,6 +65,10 @@ _NAMES: dict[str, tuple[Any, str | None]] = {
     "methods.Marquardt": (methods.Marquardt, "methods._marquardt.Marquardt"),
     "methods.Nielsen": (methods.Nielsen, "methods._nielsen.Nielsen"),
     "methods.TrustRegion": (methods.TrustRegion, "methods._trust_region.TrustRegion"),
+    # Models.
+    **{f"models.{name}": (getattr(models, name), None) for name in models.__all__},
+    "models._Product": (models._model.Product, None),
+    "models._Sum": (models._model.Sum, None),
     # What `batch`, `stepwise` and `optax_lm` return.
     "_Batched": (_batch.Batched, "_doors.batch.Batched"),
     "_Stepwise": (_stepwise.Stepwise, None),

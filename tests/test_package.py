@@ -11,11 +11,11 @@ import jaxlm
 LAYERS = [
     "__init__ demo _stored _exported",
     "matlab _curve_fit",
-    "_uncertainty _multistart _batch _optax _stepwise",
+    "models _uncertainty _multistart _batch _optax _stepwise",
     "_solve",
     "_solver methods",
     "_objective _step",
-    "_arrays _fit _solution _box _status _tolerances _linalg _jaxpr _numpy _sparsity",
+    "_arrays _caller _fit _solution _box _status _tolerances _linalg _jaxpr _numpy _sparsity",
 ]
 
 
@@ -24,7 +24,7 @@ def test_importing_loads_no_optional_package_and_starts_no_back_end():
 import sys, jax
 settings = dict(jax.config.values)
 import jaxlm, jaxlm.matlab
-assert not {"matplotlib", "optax"} & set(sys.modules)
+assert not {"dask", "matplotlib", "optax", "xarray"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in settings.items())
 jax.config.update("jax_num_cpu_devices", 3)  # This raises once a back end has started.
 assert len(jax.devices("cpu")) == 3

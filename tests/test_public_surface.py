@@ -13,7 +13,7 @@ import jaxlm
 import jaxlm.matlab
 
 PINNED = Path(__file__).with_name("public_surface.txt")
-MODULES = jaxlm, jaxlm.methods, jaxlm.matlab
+MODULES = jaxlm, jaxlm.methods, jaxlm.matlab, jaxlm.models
 
 
 def signature(function):
@@ -43,7 +43,8 @@ def surface():
     for module in MODULES:
         for name in sorted(module.__all__):
             value, path = getattr(module, name), f"{module.__name__}.{name}"
-            if inspect.isfunction(value) or module is jaxlm.methods:
+            is_built = module in (jaxlm.methods, jaxlm.models) and value is not jaxlm.models.Model
+            if inspect.isfunction(value) or is_built:
                 yield path + signature(value)
             elif inspect.isclass(value):
                 yield from (f"{path}.{member}" for member in members(value))

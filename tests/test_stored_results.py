@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray
 
 import jaxlm
 import jaxlm.matlab
@@ -28,9 +29,9 @@ START = {"slope": 0.0, "offset": 0.0}
 
 # The first file holds `results` alone, the second `other_objects` alone, and later ones both.
 FILES = "format-1.pickle", "format-1-other.pickle", "format-2.pickle"
-CHECKPOINT = "format-2-stepwise.pickle"
+CHECKPOINT, MAPS = "format-2-stepwise.pickle", "format-2-maps.pickle"
 WITH_RESULTS, WITH_OTHER_OBJECTS = (FILES[0], *FILES[2:]), FILES[1:]
-PUBLIC_MODULES = jaxlm, jaxlm.methods, jaxlm.matlab
+PUBLIC_MODULES = jaxlm, jaxlm.methods, jaxlm.matlab, jaxlm.models
 
 
 def line(t, slope, offset):
@@ -94,8 +95,18 @@ def checkpoint():
     }
 
 
+def maps_and_models():
+    model = jaxlm.models.Linear() + jaxlm.models.Gaussian("peak") * line
+    rows = xarray.DataArray([Y, Y], {"row": [10, 20]}, ("row", "t"))
+    decay = jaxlm.curve_fit(jaxlm.models.ExponentialDecay(), T, 4 * 0.5**T)
+    tied = jaxlm.curve_fit(line, T, Y, tied={"offset": lambda p: p["slope"] / 2})
+    maps = jaxlm.curve_fit(line, T, rows, axis="t", mask=[True, False])
+    return {"model": model, "decay": decay, "tied": tied, "maps": maps}
+
+
 def public_names():
-    return [(module, name) for module in PUBLIC_MODULES for name in module.__all__ if name != "methods"]
+    pairs = [(module, name) for module in PUBLIC_MODULES for name in module.__all__]
+    return [(module, name) for module, name in pairs if name not in ("methods", "models")]
 
 
 def store(name, *samples):
@@ -116,7 +127,7 @@ def modules_named(data):
     return {path for path in paths if path.split(".")[0] == "jaxlm"}
 
 
-@pytest.mark.parametrize("name", [*FILES, CHECKPOINT])
+@pytest.mark.parametrize("name", [*FILES, CHECKPOINT, MAPS])
 def test_a_file_opens_in_a_process_that_has_not_imported_jaxlm(name):
     program = "import pathlib, pickle, sys; pickle.loads(pathlib.Path(sys.argv[1]).read_bytes())"
     subprocess.run([sys.executable, "-c", program, FOLDER / name], check=True, cwd=FOLDER.parents[1])
@@ -124,12 +135,13 @@ def test_a_file_opens_in_a_process_that_has_not_imported_jaxlm(name):
 
 def test_new_pickles_name_only_public_modules():
     public = {name: getattr(module, name) for module, name in public_names()}
-    everything = [load(name) for name in (*FILES, CHECKPOINT)], public
+    everything = [load(name) for name in (*FILES, CHECKPOINT, MAPS)], public
     assert modules_named(pickle.dumps(everything, 3)) == {module.__name__ for module in PUBLIC_MODULES}
 
 
-def test_the_newest_file_names_only_public_modules():
-    texts = {argument for _, argument, _ in pickletools.genops((FOLDER / FILES[-1]).read_bytes())}
+def test_the_newest_files_name_only_public_modules():
+    newest = [(FOLDER / name).read_bytes() for name in (FILES[-1], MAPS)]
+    texts = {argument for data in newest for _, argument, _ in pickletools.genops(data)}
     paths = {text for text in texts if isinstance(text, str) and text.startswith("jaxlm")}
     assert paths == {module.__name__ for module in PUBLIC_MODULES}
 
@@ -228,3 +240,15 @@ def hosted(p):
 def test_a_function_decorated_with_on_host_is_pickled_by_its_own_name():
     data = pickle.dumps(hosted, 3)
     assert pickle.loads(data) is hosted and not modules_named(data)
+
+
+def test_stored_maps_and_models_open_whole():
+    stored = load(MAPS)
+    np.testing.assert_allclose(stored["model"](T, *[2, 1], *[1, 0, 1], *[0, 3]), 2 * T + 1 + 3 * np.exp(-(T**2) / 2))
+    np.testing.assert_allclose(stored["decay"].derived["half_life"].value, 1)
+    slope = (T + 0.5) @ Y / np.sum((T + 0.5) ** 2)
+    np.testing.assert_allclose(stored["tied"].popt, [slope, slope / 2])
+    assert "tied" in str(stored["tied"])
+    dataset = stored["maps"].to_dataset()
+    np.testing.assert_allclose(dataset.slope_stderr.sel(row=10), np.sqrt(COVARIANCE[0, 0]))
+    assert dataset.status.sel(row=20) == jaxlm.Status.MASKED

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxlm._curve_fit.observations import Observations
 from jaxlm._jaxpr.settings import unchecked
-from jaxlm._jaxpr.values import is_traced
+from jaxlm._jaxpr.values import is_traced, numpy_for
 
 # Within this relative distance of the counts, a series replaces the logarithm, whose terms would cancel.
 _NEAR = 0.2
@@ -95,6 +95,9 @@ class Noise(Protocol):
     def information(self, values: Array, observations: Observations) -> Array:
         """Return a function whose J'J is the Fisher information."""
 
+    def null_chisq(self, observations: Observations) -> Any:
+        """Return the sum of squared residuals of the constant that fits best."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Gaussian:
@@ -117,6 +120,18 @@ class Gaussian:
 
     def information(self, values: Array, observations: Observations) -> Array:
         return self.residuals(values, observations)
+
+    def null_chisq(self, observations: Observations) -> Any:
+        xp, y = numpy_for(observations), observations.y
+        ones = observations.usable.astype(y.dtype) * (
+            1 if observations.weights is None else observations.weights
+        )
+        # From one of the points, so that constant data give exactly zero.
+        y = (y - y.reshape(-1)[xp.argmax(observations.usable)]) * ones
+        if observations.whitener is not None:
+            ones, y = (xp.sum(observations.whitener * part.reshape(-1), axis=1) for part in (ones, y))
+        ones = ones / xp.max(abs(ones))
+        return xp.sum((y - ones * (xp.sum(ones * y) / xp.sum(ones**2))) ** 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,6 +161,12 @@ class Poisson:
         # The derivative of 2 sqrt(μ) is μ' / sqrt(μ).
         positive = values > jnp.finfo(values.dtype).tiny
         return jnp.where(positive, 2 * jnp.sqrt(jnp.where(positive, values, 1)), 0)
+
+    def null_chisq(self, observations: Observations) -> Any:
+        xp, usable = numpy_for(observations), observations.usable
+        y = xp.where(usable, observations.y, 0)
+        mean = y.sum() / usable.sum().astype(y.dtype)
+        return 2 * xp.sum(y * xp.log(xp.where(y > 0, y, 1) / xp.where(y > 0, mean, 1)))
 
 
 NOISES: dict[str, Noise] = {"gaussian": Gaussian(), "poisson": Poisson()}

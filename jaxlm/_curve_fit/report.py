@@ -1,4 +1,4 @@
-"""A fit as people see it: as text, as a table in Jupyter, and as a plot."""
+"""A fit as people see it: as text, and as a table in Jupyter."""
 
 import html
 import itertools
@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlm._curve_fit.model import Curve
-from jaxlm._jaxpr.values import is_traced
+from jaxlm._arrays import is_lazy
 from jaxlm._status import Status
 
 _STRONG_CORRELATION = 0.8
 _MAX_CORRELATIONS = 6
 _WIDTH = 100
+# A longer array is summed up in one row.
+_MAX_ENTRIES = 8
 # Beyond this many digits a value is printed on its own, since its error is near the rounding of float64.
 _MAX_ALIGNED_DIGITS = 10
 # A smaller relative error is rounding alone, and earns the value no more digits.
@@ -28,11 +29,6 @@ _ADVICE = {
         "negative counts, and too few points. With Poisson noise the model must be positive at p0."
     ),
 }
-
-_CURVE_POINTS = 400
-# Two curves that differ by less than this share of their height look the same.
-_SAME_CURVE = 1e-4
-_DATA_COLOUR, _FIT_COLOUR = "#33414f", "#d1452b"
 
 
 class _Report(NamedTuple):
@@ -93,6 +89,11 @@ def rounded(value: float, error: float) -> tuple[str, str]:
 
 
 def _report(fit: Any) -> _Report:
+    if is_lazy(fit.popt):
+        title = f"Maps of shape {fit.popt.shape[:-1]}, for {', '.join(fit._names)}"
+        return _Report(
+            title, ("",) * 4, [], ["Not fitted yet. Call compute(), or write to_dataset() to a store."]
+        )
     try:
         status = np.asarray(fit.solution.status, int)
     except (TypeError, ValueError):  # A tracer, or a placeholder that a tree map has put there.
@@ -105,19 +106,15 @@ def _report(fit: Any) -> _Report:
 
 
 def _of_success(fit: Any) -> _Report:
-    errors = fit._uncertainty._errors
+    errors, tied = fit._uncertainty._errors, getattr(fit, "_tied", ())
     fixed = np.zeros(errors.x.shape, bool) if not errors.box else np.equal(*errors.box)
     stderr, active = np.asarray(fit._uncertainty.stderr), np.asarray(fit.solution.active)
     rows: list[tuple[str, ...]] = []
     for name, value, error, side, is_fixed in _by_name(fit, fit.popt, stderr, active, fixed):
-        if value.ndim:
-            rows.append(_medians(name, value, error, side * ~is_fixed, f"median of {value.size}"))
-        elif is_fixed:
-            rows.append((name, f"{value:.6g}", "", "fixed"))
-        else:
-            remarks = [f"at its {'lower' if side < 0 else 'upper'} bound"] if side else []
-            remarks += ["not determined by the data"] if np.isinf(error) else []
-            rows.append((name, *rounded(float(value), float(error)), ", ".join(remarks)))
+        rows += _rows(name, value, error, side * ~is_fixed, is_fixed, *["tied"] * (name in tied))
+    for name, estimate in fit.derived.items():
+        value, error = map(np.asarray, estimate)
+        rows += _rows(name, value, error, np.zeros(value.shape), np.zeros(value.shape, bool), "derived")
 
     notes = [_goodness(fit), *fit._units, *_correlations(fit)]
     if np.any(active[~fixed]):
@@ -126,6 +123,21 @@ def _of_success(fit: Any) -> _Report:
         notes.append("To determine the rest, hold a parameter with fixed, simplify the model, or add data.")
     title = f"Fit converged in {int(fit.solution.steps)} steps"
     return _Report(title, ("parameter", "value", "std. error", ""), rows, notes)
+
+
+def _rows(name: str, value: Any, error: Any, side: Any, is_fixed: Any, *kind: str) -> list[tuple[str, ...]]:
+    """Return a row for each entry of a parameter, or one for all if they are many."""
+    if value.size > _MAX_ENTRIES:
+        return [_medians(name, value, error, side, *kind, f"median of {value.size}")]
+    rows: list[tuple[str, ...]] = []
+    for at in np.ndindex(value.shape):
+        remarks = [*kind, *[f"at its {'lower' if side[at] < 0 else 'upper'} bound"] * bool(side[at])]
+        remarks += ["not determined by the data"] if np.isinf(error[at]) else []
+        cells = *rounded(float(value[at]), float(error[at])), ", ".join(remarks)
+        rows.append(
+            (f"{name}{list(at) or ''}", *((f"{value[at]:.6g}", "", "fixed") if is_fixed[at] else cells))
+        )
+    return rows
 
 
 def _by_name(fit: Any, *vectors: Any) -> Iterator[Any]:
@@ -160,18 +172,13 @@ def _goodness(fit: Any) -> str:
 
 
 def _correlations(fit: Any) -> list[str]:
-    if fit.popt.size > len(fit._names):  # Those of a global fit are too many.
+    if any(value.size > _MAX_ENTRIES for value in fit.params.values()):
         return []
-    matrix = np.asarray(fit.correlation)
-    pairs = [
-        pair
-        for pair in itertools.combinations(range(len(matrix)), 2)
-        if abs(matrix[pair]) >= _STRONG_CORRELATION
-    ]
+    matrix, names, setup = np.asarray(fit.correlation), list(fit._entry_names()), fit.solution._setup
+    free: Any = range(len(names)) if setup.lower is None else np.flatnonzero(setup.lower != setup.upper)
+    pairs = [pair for pair in itertools.combinations(free, 2) if abs(matrix[pair]) >= _STRONG_CORRELATION]
     pairs.sort(key=lambda pair: -abs(matrix[pair]))
-    listed = [
-        f"{fit._names[i]} and {fit._names[j]} {matrix[i, j]:+.3f}" for i, j in pairs[:_MAX_CORRELATIONS]
-    ]
+    listed = [f"{names[i]} and {names[j]} {matrix[i, j]:+.3f}" for i, j in pairs[:_MAX_CORRELATIONS]]
     if len(pairs) > _MAX_CORRELATIONS:
         listed.append(f"{len(pairs) - _MAX_CORRELATIONS} more in fit.correlation")
     return [f"Strong correlations: {', '.join(listed)}."] if listed else []
@@ -190,80 +197,16 @@ def _of_batch(fit: Any) -> _Report:
     if good.any():
         vectors = fit.popt, fit._uncertainty.stderr, fit.solution.active
         rows = [_medians(*each) for each in _by_name(fit, *(np.asarray(vector)[good] for vector in vectors))]
-    failures = [line for line in counts if Status[line.split()[1].rstrip(":")] > Status.NOISE_FLOOR]
+        for name, estimate in fit.derived.items():
+            value, error = (np.asarray(part)[good] for part in estimate)
+            rows.append(_medians(name, value, error, 0, "derived"))
+    tallies = [line.partition(":")[0] for line in counts]
+    failures = [f"Statuses: {', '.join(tallies)}."]
+    failures += [
+        line for line in counts if Status.NOISE_FLOOR < Status[line.split()[1].rstrip(":")] < Status.MASKED
+    ]
     failures += [
         text for status, text in _ADVICE.items() if np.any(np.asarray(fit.solution.status) == status)
     ]
-    title = f"Batch of shape {good.shape}: {summary}"
+    title = f"{fit._kind} of shape {good.shape}: {summary}"
     return _Report(title, ("parameter", "median", "median error", ""), rows, failures)
-
-
-def draw(fit: Any, curve: Curve, axes: Any, level: float) -> Any:
-    """Draw the fit on these axes, or on a new figure, and return the figure."""
-    if is_traced(fit):
-        raise ValueError(
-            "plot needs values, so it cannot run under jit or vmap. Fit these data on their own."
-        )
-    upper, *lower = _axes(axes)
-    observations, residuals = curve.observations, np.ravel(fit.solution.fun)
-    y = np.broadcast_to(np.ravel(observations.y), residuals.shape)
-    kept = np.broadcast_to(np.ravel(observations.usable), y.shape)
-    has_axis = isinstance(observations.x, np.ndarray) and observations.x.shape == y.shape
-    x = observations.x if has_axis else np.arange(y.size)
-    weighted = observations.weights is not None or observations.whitener is not None
-    bars = np.broadcast_to(np.ravel(observations.deviations()), y.shape)[kept] if weighted else None
-
-    dots = {"color": _DATA_COLOUR, "markersize": 4 if y.size <= 200 else 2, "zorder": 2}
-    upper.errorbar(x[kept], y[kept], bars, fmt="o", elinewidth=0.8, ecolor="#8d99a5", label="data", **dots)
-    grid, (values, low, high) = _band_on_grid(fit, x, has_axis, level)
-    upper.plot(grid, values, color=_FIT_COLOUR, linewidth=1.5, label="fit", zorder=3)
-    if np.isfinite(low).any():
-        label = f"{100 * level:.3g}% confidence band"
-        upper.fill_between(grid, low, high, color=_FIT_COLOUR, alpha=0.25, linewidth=0, label=label, zorder=1)
-    upper.set_ylabel("counts" if curve.noise.is_known else "y")
-    upper.legend(frameon=False)
-
-    for panel in lower:
-        panel.axhline(0, color=_FIT_COLOUR, linewidth=1)
-        panel.plot(x[kept], -residuals[kept], "o", **dots)
-        limit = 1.2 * np.abs(residuals[kept]).max() or 1
-        panel.set_ylim(-limit, limit)
-        panel.set_ylabel("residual / σ" if weighted or curve.noise.is_known else "data − fit")
-    (lower[0] if lower else upper).set_xlabel("x" if has_axis else "point")
-    return upper.figure
-
-
-def _axes(axes: Any) -> list[Any]:
-    if axes is not None:
-        panels = list(np.ravel(axes))
-        if len(panels) not in (1, 2) or not all(hasattr(panel, "errorbar") for panel in panels):
-            raise TypeError("axes must be one matplotlib Axes, or two: for the curve and for the residuals.")
-        return panels
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("plot needs matplotlib. Install it with: pip install 'jaxlm[plot]'") from error
-    return list(
-        plt.subplots(2, sharex=True, height_ratios=(3, 1), figsize=(6.4, 4.8), layout="constrained")[1]
-    )
-
-
-def _band_on_grid(
-    fit: Any, x: np.ndarray, has_axis: bool, level: float
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return the band on a fine grid, or at the data if the model is tied to them."""
-    order = np.argsort(x, kind="stable")
-    at_data = [np.broadcast_to(np.ravel(part), x.shape)[order] for part in fit.band(level=level)]
-    if not has_axis or x.size >= _CURVE_POINTS:
-        return x[order], at_data
-    # Points go between the data, and so are dense where those are, as on a logarithmic axis.
-    between = -(-_CURVE_POINTS // x.size)
-    grid = np.interp(np.arange((x.size - 1) * between + 1) / between, np.arange(x.size), x[order])
-    try:
-        fine = [np.broadcast_to(part, grid.shape) for part in fit.band(grid, level=level)]
-    except (TypeError, ValueError, IndexError):
-        return x[order], at_data
-    # A convolution or a running sum gives another curve on another grid.
-    spread = np.nanmax(np.abs(at_data[0]))
-    agrees = np.allclose(fine[0][::between], at_data[0], rtol=0, atol=_SAME_CURVE * spread, equal_nan=True)
-    return (grid, fine) if agrees else (x[order], at_data)

@@ -10,23 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm._curve_fit import report
+from jaxlm._curve_fit import plot, report
+from jaxlm._curve_fit.form import Shapes, unflattened
 from jaxlm._curve_fit.model import Curve
 from jaxlm._curve_fit.observations import as_floats, as_predictors
-from jaxlm._curve_fit.shared import Shapes, unflattened
+from jaxlm._curve_fit.parameters import mask_of
 from jaxlm._curve_fit.source import Source
+from jaxlm._curve_fit.ties import without_ties
 from jaxlm._curve_fit.units import at_resolution_of, spread_in
 from jaxlm._jaxpr.settings import unchecked
-from jaxlm._jaxpr.values import numpy_for
+from jaxlm._jaxpr.values import is_traced, numpy_for
 from jaxlm._solution import Solution
 from jaxlm._solve.options import check_function
+from jaxlm._solve.precision import call_in_float64
 from jaxlm._status import Status
 from jaxlm._uncertainty import stage_solved
 from jaxlm._uncertainty.errors import Errors
 from jaxlm._uncertainty.profile import find_profile
 from jaxlm._uncertainty.result import Estimate, Interval, Uncertainty, check_level
+from jaxlm.models import Model
 
 _STATIC = {"static": True}
+_PICKLED = "_units", "_factors", "_labels"
 
 
 @jax.tree_util.register_dataclass
@@ -34,13 +39,13 @@ _STATIC = {"static": True}
 class CurveFit:
     """The result of `curve_fit`: a pytree that unpacks and indexes as SciPy's `(popt, pcov)`.
 
-    Printing it gives a report. Under `vmap` each array gains an axis. `band`, `profile` and `plot` need the
-    model and the data, which stay behind when the result passes through `jit`, `vmap` or pickle: call
-    them inside the transformed function.
+    Printing it gives a report. Under `vmap` each array gains an axis. `band`, `components`, `profile` and
+    `plot` need the model and the data, which stay behind when the result passes through `jit`, `vmap` or
+    pickle: call them inside the transformed function.
 
     Attributes:
-      popt: the parameters, in the order of the model's arguments; NaN if a traced fit failed. With
-        `shared`, one that is not shared takes a place for each curve.
+      popt: the parameters, in the order of the model's arguments; NaN if a traced fit failed. An array
+        takes a place for each entry, and with `shared`, one that is not shared a place for each curve.
       solution: the solver's `Solution`, with the weighted residuals, the status and a message.
     """
 
@@ -54,6 +59,8 @@ class CurveFit:
     # No fields, since a stored tree structure must stay valid. Pickle keeps them, and a tree map does not.
     _units: ClassVar[tuple[str, ...]] = ()
     _factors: ClassVar[Mapping[str, Any]] = MappingProxyType({})
+    # What a report calls many fits.
+    _kind: ClassVar[str] = "Batch"
 
     @property
     def pcov(self) -> Array:
@@ -68,7 +75,7 @@ class CurveFit:
     @property
     def stderr(self) -> dict[str, Array]:
         """Their standard errors by name."""
-        return self._by_name(self._uncertainty.stderr)
+        return self._by_name(self._uncertainty._stderr)
 
     @property
     def correlation(self) -> Array:
@@ -86,6 +93,36 @@ class CurveFit:
     def dof(self) -> Array:
         """The number of points that were used, less that of the parameters which are not fixed."""
         return self._uncertainty.dof
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's criterion for k free parameters: N log(χ² / N) + 2k, or χ² + 2k if the noise is known."""
+        return self._criterion(lambda xp, points: 2)
+
+    @property
+    def bic(self) -> Array:
+        """The Bayesian criterion: as `aic`, with k log N for 2k."""
+        return self._criterion(lambda xp, points: xp.log(points))
+
+    @property
+    def r_squared(self) -> Array:
+        """One less χ² over that of the best constant; under a robust loss, of the plain squares.
+
+        For a function of scalars without ties, it is lost through `jit` and `vmap`: read it inside them.
+        """
+        if "_explained" in vars(self):
+            return vars(self)["_explained"]
+        if "_source" not in vars(self):
+            raise ValueError(
+                "r_squared needs the data, which are lost through jit, vmap or a tree map. Read it inside "
+                "the transformed function, or fit the curves with axis."
+            )
+        return _r_squared(self, vars(self)["_source"].curve)
+
+    @property
+    def derived(self) -> dict[str, Estimate]:
+        """A ready model's further figures, such as areas and full widths, each as `(value, stderr)`."""
+        return {}
 
     @property
     def success(self) -> Array:
@@ -122,9 +159,7 @@ class CurveFit:
             `xdata` after a fit whose `sigma` differed between points.
         """
         curve, units = self._curve("band"), self.__dict__["_source"].units
-        x = curve.observations.x
-        if xdata is not None:
-            x = at_resolution_of(x, as_predictors(units.count_x(xdata), self.popt.dtype))
+        x = self._predictors(curve, xdata)
         model = curve.model if xdata is None else curve.model.at(x)
         jac = curve.jac if isinstance(curve.jac, str) else "auto"
         if sigma is not None and (not prediction or curve.noise.is_known):
@@ -146,23 +181,63 @@ class CurveFit:
         return self._uncertainty.band(model, (x, curve.args), level=level, sigma=sigma, jac=jac)
 
     @unchecked
-    def profile(self, level: float = 0.95) -> Interval:
-        """Return the profile-likelihood intervals, as dicts by name. See `Uncertainty.profile`."""
+    def components(self, xdata: Any = None) -> dict[str, Array]:
+        """Return the values of each term of a sum of ready models, by its label.
+
+        Args:
+          xdata: where to evaluate them; by default at the data.
+        """
+        curve = self._curve("components")
+        if not isinstance(model := curve.model.function, Model):
+            raise TypeError("components needs a sum of models from jaxlm.models, but f is a plain function.")
+
+        labels: dict[str, None] = {}
+
+        def terms(x: Any, *values: Any) -> Array:
+            found = model.components(x, dict(zip(self._names, values, strict=True)))
+            labels.update(dict.fromkeys(found))
+            return jnp.stack(jnp.broadcast_arrays(*found.values()))
+
+        def of_one(place: int, p: Array, x: Any) -> Array:
+            return dataclasses.replace(curve.model, function=lambda *given: terms(*given)[place])(p, x, ())
+
+        def of_all(p: Array, x: Any) -> list[Array]:
+            return [of_one(0, p, x), *(of_one(place, p, x) for place in range(1, len(labels)))]
+
+        values = call_in_float64(of_all, self.popt, self._predictors(curve, xdata), model=of_all)
+        return dict(zip(labels, values, strict=True))
+
+    @unchecked
+    def profile(self, level: float = 0.95, *, only: Any = None) -> Interval:
+        """Return the profile-likelihood intervals, as dicts by name. See `Uncertainty.profile`.
+
+        Args:
+          level: the probability that each interval holds.
+          only: the names of the parameters to profile; by default all that are not tied.
+        """
         curve, level = self._curve("profile"), check_level(level)
+        form = curve.model.form
+        is_tied = form.marks(form.tied)
+        chosen = ~is_tied if only is None else mask_of("only", form, only)
+        if is_traced(chosen) or not chosen.any() or np.any(chosen & is_tied):
+            raise ValueError("only must name parameters that are not tied. Profile those that a tie follows.")
+        places = None if chosen.all() else tuple(np.flatnonzero(chosen).tolist())
         if self.x_shift is not None:
             raise ValueError("profile cannot serve a fit with sigma_x. Read stderr, or refit with fixed.")
 
         def ends(errors: Errors, solution: Solution, data: Any) -> tuple[Array, Array]:
             arguments = curve.arguments(curve.noise.residuals) | {"args": data}
             _, objective, data = stage_solved(sol=solution, **arguments)
-            return find_profile(objective, data, errors, level)
+            return find_profile(objective, data, without_ties(form, errors, solution), level, places)
 
         lower, upper = self._uncertainty._compute(ends, self.solution, curve.data)
-        return Interval(self.params, self._by_name(lower), self._by_name(upper))
+        names = [name for name, marks in self._by_name(chosen).items() if marks.any()]
+        parts = self.params, self._by_name(lower), self._by_name(upper)
+        return Interval(*({name: part[name] for name in names} for part in parts))
 
     @unchecked
     def plot(self, axes: Any = None, *, level: float = 0.95) -> Any:
-        """Draw the data, the curve, its confidence band and the residuals. This needs matplotlib.
+        """Draw the data, the curve with its band and components, and the residuals. This needs matplotlib.
 
         Args:
           axes: one `Axes` for the curve, or two for the curve and the residuals. By default a new figure.
@@ -171,7 +246,7 @@ class CurveFit:
         Returns:
           The `Figure`.
         """
-        return report.draw(self, self._curve("plot"), axes, check_level(level))
+        return plot.draw(self, self._curve("plot"), axes, check_level(level))
 
     def __len__(self) -> int:
         return 5 if self._full_output else 2
@@ -193,9 +268,9 @@ class CurveFit:
         return report.as_html(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        extras = {
-            name: value for name, value in vars(self).items() if name in ("_units", "_factors") and value
-        }
+        extras = {name: value for name, value in vars(self).items() if name in _PICKLED and value}
+        if type(self) is CurveFit and not {"_source", "_explained"}.isdisjoint(vars(self)):
+            extras["_explained"] = self.r_squared
         return (
             type(self),
             tuple(getattr(self, field.name) for field in dataclasses.fields(self)),
@@ -216,6 +291,23 @@ class CurveFit:
                 "on their own, with p0=fit.popt."
             )
         return self.__dict__["_source"].as_fitted(method, self.solution)
+
+    def _predictors(self, curve: Curve, xdata: Any) -> Any:
+        if xdata is None:
+            return curve.observations.x
+        counts = self.__dict__["_source"].units.count_x(xdata)
+        return at_resolution_of(curve.observations.x, as_predictors(counts, self.popt.dtype))
+
+    @unchecked
+    @np.errstate(all="ignore")
+    def _criterion(self, penalty: Callable[[Any, Any], Any]) -> Array:
+        setup, chisq = self.solution._setup, self.chisq
+        xp = numpy_for(setup, chisq)
+        held = 0 if setup.lower is None else xp.sum(setup.lower == setup.upper, axis=-1)
+        free = (self.popt.shape[-1] - held + 0 * self.dof).astype(chisq.dtype)
+        points = self.dof.astype(chisq.dtype) + free
+        misfit = xp.where(self._uncertainty._errors.absolute, chisq, points * xp.log(chisq / points))
+        return (misfit + free * penalty(xp, points))[()]
 
     @unchecked
     def _by_name(self, vector: Any) -> dict[str, Array]:
@@ -244,10 +336,42 @@ class CurveFit:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class GlobalFit(CurveFit):
-    """The result of a fit with `shared`, whose other parameters are arrays of these shapes."""
+class ExtendedFit(CurveFit):
+    """A fit of a ready model, or with arrays or ties. `CurveFit` itself must keep its stored fields."""
 
+    _derived: dict[str, Estimate]
+    _explained: Array
     _shapes: Shapes = dataclasses.field(metadata=_STATIC)
+    _tied: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+    # JAX sorts the keys of a dict.
+    _derived_names: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+
+    @classmethod
+    def _of(cls, fit: CurveFit, curve: Curve) -> "ExtendedFit":
+        model, form, order = curve.model.function, curve.model.form, {}
+
+        def figures(p: Array) -> dict[str, Array]:
+            found = model.derived(dict(zip(form.names, unflattened(form.shapes, p), strict=True)))  # type: ignore[attr-defined]
+            order.update(dict.fromkeys(found))
+            return found
+
+        derived = {}
+        if isinstance(model, Model) and jax.eval_shape(figures, fit.popt):
+            value, stderr = fit._uncertainty.propagate(figures)
+            xp = numpy_for(fit.success, value)
+            derived = {
+                name: Estimate(xp.where(fit.success, value[name], np.nan)[()], stderr[name]) for name in order
+            }
+        fields = (getattr(fit, field.name) for field in dataclasses.fields(CurveFit))
+        return cls(*fields, derived, _r_squared(fit, curve), form.shapes, form.tied, tuple(order))  # type: ignore[call-arg]
+
+    @property
+    def derived(self) -> dict[str, Estimate]:
+        return {name: self._derived[name] for name in self._derived_names}
+
+    @property
+    def r_squared(self) -> Array:
+        return self._explained
 
     @unchecked
     def _by_name(self, vector: Any) -> dict[str, Array]:
@@ -256,3 +380,14 @@ class GlobalFit(CurveFit):
     def _entry_names(self) -> Iterator[str]:
         pairs = zip(self._names, self._shapes, strict=True)
         return (f"{name}{list(index) or ''}" for name, shape in pairs for index in np.ndindex(shape))
+
+
+@unchecked
+@np.errstate(all="ignore")
+def _r_squared(fit: CurveFit, curve: Curve) -> Any:
+    solution, null = fit.solution, curve.noise.null_chisq(curve.observations)
+    xp = numpy_for(solution, null)
+    misfit = 2 * solution.cost if solution._setup.f_scale is None else xp.sum(solution.fun**2)
+    is_defined = solution.success & (null > 0)
+    share = xp.where(is_defined, misfit, 0) / xp.where(is_defined, null, 1)
+    return xp.where(is_defined, 1 - share, np.nan).astype(fit.popt.dtype)[()]

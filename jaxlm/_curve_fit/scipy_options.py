@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlm._caller import stacklevel
 from jaxlm._jaxpr.values import is_number, is_traced, numpy_for
 from jaxlm._solve import default_options, least_squares
 from jaxlm._solve.options import JACOBIANS, MAX_COUNT, METHODS, check_choice, check_count, check_number
@@ -44,7 +45,7 @@ def solver_options(method: Any, is_bounded: bool, given: dict[str, Any]) -> dict
     if hints := [name for name in _HINTS if given.get(name) is not None and str(given[name]) != "jac"]:
         warnings.warn(
             f"curve_fit has no use for {', '.join(hints)}: it chooses scales, steps and solvers itself.",
-            stacklevel=4,
+            stacklevel=stacklevel(),
         )
     options = {name: value for name, value in given.items() if name in own}
     name = method if isinstance(method, str) else None

@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import math
 import operator
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm._curve_fit.model import Call, Parameters, check_known
+from jaxlm._curve_fit.form import Shapes, check_known
+from jaxlm._curve_fit.model import Call
 from jaxlm._curve_fit.observations import as_floats, as_predictors
 from jaxlm._jaxpr.settings import checked
-from jaxlm._jaxpr.values import is_array, is_traced, numpy_for
-
-Shapes = tuple[tuple[int, ...], ...]
+from jaxlm._jaxpr.values import is_array
 
 
 class Curves(NamedTuple):
@@ -67,56 +64,16 @@ def as_rows(ydata: Any, dtype: Any) -> Any:
     return as_floats("ydata", ydata, dtype)
 
 
-def split_start(p0: Any) -> tuple[Any, dict[Any, Any]]:
-    """Return a start of one number for each parameter, and its arrays by their name or place."""
-    if not isinstance(p0, Mapping | list | tuple):
-        return p0, {}
-    entries = dict(p0 if isinstance(p0, Mapping) else enumerate(p0))
-    arrays = {key: as_floats("p0", v, float) for key, v in entries.items() if np.ndim(v) and np.size(v)}
-    entries |= {key: array.reshape(-1)[0] for key, array in arrays.items()}
-    return entries if isinstance(p0, Mapping) else list(entries.values()), arrays
-
-
 def shapes_of(names: tuple[str, ...], shared: Any, curves: Curves) -> Shapes:
     """Return the shape of each parameter."""
     shared = [shared] if isinstance(shared, str) else shared
     if not isinstance(shared, list | tuple | set | frozenset) or not shared:
         raise TypeError(
-            f"shared must name some of {list(names)}, but got {shared!r}. For curves that share nothing, use "
-            "jaxlm.batch."
+            f"shared must name some of {list(names)}, but got {shared!r}. For curves that share nothing, "
+            "pass axis alone."
         )
     check_known("shared", names, shared)
     return tuple(() if name in shared else curves.shape for name in names)
-
-
-def for_all_curves(parameters: Parameters, shapes: Shapes, starts: dict[Any, Any]) -> Parameters:
-    """Return flat vectors, in which a parameter that is not shared has an entry for each curve."""
-    names, sizes = parameters.names, list(map(math.prod, shapes))
-    xp, parts = numpy_for(parameters.start, starts), []
-    for place, (name, shape) in enumerate(zip(names, shapes, strict=True)):
-        start = starts.get(name, starts.get(place, parameters.start[place]))
-        if start.shape not in ((), shape):
-            wanted = f"one number, or shape {shape}" if shape else "one number, since it is shared"
-            raise ValueError(f"p0 has shape {start.shape} for {name!r}. Pass {wanted}.")
-        if not is_traced(start) and (np.ma.is_masked(start) or not np.isfinite(start).all()):
-            raise ValueError(f"p0 holds NaN or infinity for {name!r}. Pass a finite start.")
-        parts.append(xp.broadcast_to(start, shape).reshape(-1).astype(parameters.start.dtype))
-    index = np.repeat(np.arange(len(names)), sizes)
-    vectors = parameters.lower, parameters.upper, parameters.fixed, parameters.unstarted
-    lower, upper, fixed, unstarted = jax.tree.map(lambda vector: vector[index], vectors)
-    return Parameters(names, xp.concatenate(parts), lower, upper, fixed, unstarted, spans_of(shapes))
-
-
-def spans_of(shapes: Shapes) -> tuple[range, ...]:
-    """Return where each parameter lies in the flat vector."""
-    ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
-    return tuple(map(range, ends[:-1], ends[1:]))
-
-
-def unflattened(shapes: Shapes, flat: Any) -> list[Any]:
-    """Split the last axis into the parameters."""
-    pairs = zip(spans_of(shapes), shapes, strict=True)
-    return [flat[..., span.start : span.stop].reshape(flat.shape[:-1] + shape)[()] for span, shape in pairs]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -124,7 +81,6 @@ class EachCurve(Call):
     """The model of one curve, mapped over all."""
 
     curves: Curves
-    shapes: Shapes
 
     def __call__(self, p: Array, x: Any, args: tuple[Any, ...]) -> Array:
         has_own = self.curves.has_own(x)
@@ -138,9 +94,9 @@ class EachCurve(Call):
                 )
             return values
 
-        axes = (0 if has_own else None, *(0 if shape else None for shape in self.shapes))
+        axes = (0 if has_own else None, *(0 if shape else None for shape in self.form.shapes))
         mapped = functools.reduce(
             lambda inner, size: jax.vmap(inner, axes, axis_size=size), reversed(self.curves.shape), of_one
         )
         own = jnp.moveaxis(x, self.curves.axis, -1) if has_own else None
-        return jnp.moveaxis(mapped(own, *unflattened(self.shapes, p)), -1, self.curves.axis)
+        return jnp.moveaxis(mapped(own, *self.form.values(p)), -1, self.curves.axis)

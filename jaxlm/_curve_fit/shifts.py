@@ -68,16 +68,16 @@ def with_deviations(sigma_x: Any, units: Units, observations: Observations, omit
 
 def with_shifts(parameters: Parameters, spread: Any) -> Parameters:
     """Return the parameters, followed by the shifts. That of an exact x is held."""
-    names, start, lower, upper, fixed, unstarted, spans = parameters
+    form, start, lower, upper, fixed, unstarted = parameters
     zeros, exact = np.zeros(spread.size, start.dtype), (spread == 0).reshape(-1)
 
     def joined(*parts: Any) -> Any:
         return numpy_for(parts).concatenate(parts)
 
     if fixed is not None or is_traced(exact) or exact.any():
-        fixed = joined(np.zeros(len(names), bool) if fixed is None else fixed, exact)
+        fixed = joined(np.zeros(start.size, bool) if fixed is None else fixed, exact)
     vectors = joined(start, zeros), joined(lower, zeros - np.inf), joined(upper, zeros + np.inf)
-    return Parameters(names, *vectors, fixed, joined(unstarted, zeros != 0), spans)
+    return Parameters(form, *vectors, fixed, joined(unstarted, zeros != 0))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlm._arrays import by_label, labels_of
+from jaxlm._caller import stacklevel
 from jaxlm._jaxpr.values import is_traced
 from jaxlm._solve.named_bounds import as_sides
 from jaxlm._solve.options import suggestion
@@ -71,7 +72,7 @@ def warn_of_pairs(bounds: Any, start: Any) -> None:
         warnings.warn(
             f"bounds={bounds} is read as (lower, upper), and the start lies outside that box. If these are "
             f"(min, max) pairs, one for each parameter, write bounds=({lower}, {upper}).",
-            stacklevel=5,
+            stacklevel=stacklevel(),
         )
 
 
@@ -81,7 +82,7 @@ def warn_of_fields(bounds: Any, x0: Any) -> None:
         warnings.warn(
             f"bounds is read as (lower, upper), not by its fields {bounds._fields}. For a pair for each "
             "name, pass a dict: bounds._asdict().",
-            stacklevel=5,
+            stacklevel=stacklevel(),
         )
 
 

@@ -46,7 +46,8 @@ def test_against_scipy_on_the_joined_model(count):
     assert_allclose(fit.params["offset"], popt[-count:], rtol=1e-6)
     assert_allclose(fit.stderr["rate"], pcov[count, count] ** 0.5, rtol=1e-4)
     assert np.ndim(fit.params["rate"]) == 0 and fit.dof == y.size - popt.size
-    assert f"median of {count}" in repr(fit) and repr(pickle.loads(pickle.dumps(fit))) == repr(fit)
+    assert {4: "height[3]", 120: "median of 120"}[count] in repr(fit)
+    assert repr(pickle.loads(pickle.dumps(fit))) == repr(fit)
     start = fit.propagate(lambda p: p["height"] + p["offset"]).stderr
     assert_allclose(start[0] ** 2, pcov[:: count + 1, :: count + 1].sum(), rtol=1e-4)
     band = fit.band([0.0, 1.0])
@@ -108,7 +109,6 @@ def test_a_failure_names_the_parameters():
     [
         ({"shared": ["rat"]}, "shared names 'rat'.*Did you mean 'rate'"),
         ({"shared": []}, "shared must name some of"),
-        ({"shared": None, "axis": 0}, "axis needs shared"),
         ({"axis": 2}, "axis=2 is no axis"),
         ({"axis": 0}, r"ydata has shape \(4, 16\), but f returns"),
         ({"ydata": [T, T[1:]]}, "different lengths. Pad them"),

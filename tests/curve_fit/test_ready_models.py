@@ -1,0 +1,104 @@
+"""What `curve_fit` makes of a ready model: its start, bounds, derived figures and components."""
+
+import pickle
+
+import jax
+import lmfit
+import matplotlib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxlm
+from jaxlm import models
+
+matplotlib.use("agg")
+
+RNG = np.random.default_rng(1)
+X = np.linspace(400, 500, 80)
+PEAKS = models.Gaussian("main") + models.Gaussian("side") + models.Linear()
+
+
+def bell(center, width):
+    return np.exp(-0.5 * ((X - center) / width) ** 2)
+
+
+Y = 9 * bell(430, 4) + 4 * bell(470, 6) + 0.01 * X + RNG.normal(0, 0.05, X.size)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jaxlm.curve_fit(PEAKS, X, Y)
+
+
+def test_derived_figures_and_components_agree_with_lmfit(fit):
+    theirs = lmfit.models.GaussianModel(prefix="a") + lmfit.models.GaussianModel(prefix="b")
+    theirs += lmfit.models.LinearModel()
+    starts = {"aamplitude": 90, "acenter": 430, "asigma": 4, "bamplitude": 60, "bcenter": 470, "bsigma": 6}
+    found = theirs.fit(Y, theirs.make_params(**starts, slope=0, intercept=4), x=X)
+    for ours, name in {"main_area": "aamplitude", "side_fwhm": "bfwhm"}.items():
+        assert_allclose(fit.derived[ours], [found.params[name].value, found.params[name].stderr], rtol=1e-4)
+    assert list(fit.components()) == ["main", "side", "Linear"]
+    assert_allclose(
+        list(fit.components(X[::7]).values()), list(found.eval_components(x=X[::7]).values()), atol=1e-4
+    )
+    restored = pickle.loads(pickle.dumps(jax.tree.map(np.copy, fit)))
+    assert repr(restored) == repr(fit) and "main_area" in repr(fit)
+    assert restored.r_squared == pytest.approx(found.rsquared)
+    with pytest.raises(TypeError, match="f is a plain function"):
+        jaxlm.curve_fit(lambda x, a: a * x, X, Y).components()
+    with pytest.raises(TypeError, match=r"Pass a model of it: Gaussian\(\)"):
+        jaxlm.curve_fit(models.Gaussian, X, Y)
+
+
+@pytest.mark.parametrize("hint", [{"p0": {"main_center": 468}}, {"bounds": {"main_center": (455, 490)}}])
+def test_a_start_or_two_bounds_say_which_peak_is_which(fit, hint):
+    swapped = jaxlm.curve_fit(PEAKS, X, Y, **hint)
+    assert_allclose(swapped.params["main_center"], fit.params["side_center"], rtol=1e-7)
+
+
+def test_natural_bounds_hold_until_they_are_replaced():
+    t, model = np.linspace(0, 1, 9), models.PseudoVoigt()
+    y = model(t, **dict.fromkeys(model.names, 0.3) | {"fraction": 1.2})
+    assert jaxlm.curve_fit(model, t, y, bounds={"center": (0, None)}).params["fraction"] == 1
+    lifted = jaxlm.curve_fit(model, t, y, bounds={"fraction": (None, np.inf)})
+    assert lifted.params["fraction"] == pytest.approx(1.2)
+    with pytest.raises(ValueError, match="The model's own are"):
+        jaxlm.curve_fit(model, t, y, bounds={"fraction": (2, None)})
+
+
+def test_the_guess_sees_gaps_and_weights(fit):
+    spoilt, sigma = Y.copy(), np.ones(X.size)
+    spoilt[5], spoilt[40], sigma[40] = np.nan, 1e4, np.inf
+    found = jaxlm.curve_fit(PEAKS, X, spoilt, sigma=sigma, nan_policy="omit")
+    assert found.params["side_center"] == pytest.approx(470, abs=0.2)
+
+
+def test_each_curve_of_a_global_fit_gets_its_start():
+    centers = np.array([420, 450, 485])
+    curves = bell(centers[:, None], 3) + RNG.normal(0, 0.01, (3, X.size))
+    found = jaxlm.curve_fit(models.Gaussian(), X, curves, shared=["width"])
+    assert_allclose(found.params["center"], centers, atol=0.1)
+    assert found.derived["area"].value.shape == (3,) and found.components()["Gaussian"].shape == curves.shape
+
+
+def test_each_image_of_a_stack_gets_its_start_in_float32():
+    model, grid = models.Gaussian2D("_spot") + models.Constant(), tuple(np.indices((9, 11))[::-1])
+    x, y = RNG.uniform(2, 7, (2, 3, 4, 1, 1))
+    stack = RNG.poisson(10 + 900 * np.exp(-((grid[0] - x) ** 2 + (grid[1] - y) ** 2) / 2)).astype(np.uint16)
+    maps = jaxlm.curve_fit(model, grid, stack, axis=(-2, -1), dtype=np.float32)
+    assert maps.success.all() and maps.popt.dtype == np.float32
+    assert_allclose(maps.params["_spot_center_x"], x[..., 0, 0], atol=0.1)
+    pixel = maps.pixel(2, 1)
+    assert_allclose(pixel.band().value - stack[2, 1], pixel.solution.fun, atol=1e-2)
+    assert {"_spot_fwhm", "_spot_fwhm_stderr"} <= set(maps.to_dataset())
+    shown = {panel.get_title(): panel.images[0].get_array() for panel in maps.plot().axes if panel.images}
+    assert list(shown) == [*model.names, "status"]
+    assert_allclose(shown["_spot_width"], maps.params["_spot_width"])
+    assert "_spot" in [text.get_text() for text in pixel.plot().axes[0].get_legend().get_texts()]
+
+
+def test_the_plot_has_each_component(fit):
+    dashed = [line for line in fit.plot().axes[0].lines if line.get_linestyle() == "--"]
+    assert len(dashed) == 3
+    assert_allclose(sum(line.get_ydata() for line in dashed), PEAKS(dashed[0].get_xdata(), *fit.popt))
