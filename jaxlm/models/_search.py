@@ -32,6 +32,10 @@ _DAMPING, _AFTER_GAIN, _AFTER_LOSS = 1e-2, 0.1, 30.0
 _RIDGE = 32
 # A candidate that the other columns explain but for this share would need huge amplitudes that cancel.
 _MIN_NOVELTY = 1e-4
+# While peaks are first placed, a candidate's gain is divided by this power of its width. Of two equal peaks
+# that are just resolved, one then wins over a broad candidate that covers both. Spare terms have no such bias,
+# so a faint broad peak still displaces a spike of noise.
+_NARROW = 0.6
 
 
 class Group(NamedTuple):
@@ -207,7 +211,7 @@ class Search:
     def _fitted(self, slots: tuple[Slots, ...]) -> State:
         return self._solved(self._basis(slots), slots)
 
-    def _best(self, group: Group, basis: Array, state: State) -> Array:
+    def _best(self, group: Group, basis: Array, state: State, bias: Any = 0) -> Array:
         """Return the coordinates of the candidate that, with the basis, leaves the least cost."""
         shape, grid = group.shape, self.grid
         residuals = self.y - state.coefficients @ basis if len(basis) else self.y
@@ -221,13 +225,14 @@ class Search:
             lengths = grid.pooled(group.weights**2) @ (table**2).T
             novelty = lengths - sum(each**2 for each in products[1:])
             gains = jnp.where(lengths > 0, products[0] ** 2 / jnp.maximum(novelty, _MIN_NOVELTY * lengths), 0)
+            gains /= jnp.maximum(jnp.sum(table**2, axis=1), 1) ** (bias * shape._is_local)
             best = jnp.stack(candidates)[:, jnp.argmax(gains)]
         named = zip(shape._coordinates, best, strict=True)
         return jnp.array([group.pinned.get(name, value) for name, value in named], self.y.dtype)
 
     def _add(self, place: int, state: State, damping: Array, hold: Array) -> tuple[Slots, ...]:
         coordinates, used = state.slots[place]
-        best = self._best(self.groups[place], self._basis(state.slots), state)
+        best = self._best(self.groups[place], self._basis(state.slots), state, _NARROW * hold)
         chosen = np.arange(len(used)) == jnp.argmin(used)
         return _with(state.slots, place, Slots(jnp.where(chosen, best[:, None], coordinates), used | chosen))
 

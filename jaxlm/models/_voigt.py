@@ -36,6 +36,7 @@ def _series(terms: int) -> tuple[float, tuple[float, ...]]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)  # Traced once, and not on every fit.
 def _polynomial(ascending: tuple[float, ...], real: Any, imaginary: Any) -> tuple[Any, Any]:
     """Return a real polynomial at a complex point, by division by the quadratic that vanishes there.
 
@@ -59,6 +60,8 @@ def _times(left: Any, right: Any) -> tuple[Any, Any]:
     return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]
 
 
+@jax.jit
+@jax.jit
 def voigt(offset: Any, sigma: Any, gamma: Any) -> Any:
     """Return the profile of unit area at a distance from its centre; zero if it has no width."""
     is_double = jnp.result_type(offset, sigma, gamma, float) == np.float64
