@@ -22,9 +22,10 @@ SECTIONS = {
     "structure": True,
     "solvers": True,
     "datasets": False,
+    "maps": False,
     "accelerator": False,
 }
-PEERS = ("tinysolver", "optimistix", "jaxopt", "scipy", "nlsq", "odrpack")
+PEERS = ("tinysolver", "optimistix", "jaxopt", "scipy", "nlsq", "odrpack", "xarray", "astropy")
 
 
 def parse(arguments):
