@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxlm._curve_fit import plot, report
+from jaxlm._curve_fit.derived import figures, r_squared
 from jaxlm._curve_fit.form import Shapes, unflattened
 from jaxlm._curve_fit.model import Curve
 from jaxlm._curve_fit.observations import as_floats, as_predictors
@@ -117,7 +118,7 @@ class CurveFit:
                 "r_squared needs the data, which are lost through jit, vmap or a tree map. Read it inside "
                 "the transformed function, or fit the curves with axis."
             )
-        return _r_squared(self, vars(self)["_source"].curve)
+        return r_squared(vars(self)["_source"].curve, self.solution)
 
     @property
     def derived(self) -> dict[str, Estimate]:
@@ -348,22 +349,10 @@ class ExtendedFit(CurveFit):
 
     @classmethod
     def _of(cls, fit: CurveFit, curve: Curve) -> "ExtendedFit":
-        model, form, order = curve.model.function, curve.model.form, {}
-
-        def figures(p: Array) -> dict[str, Array]:
-            found = model.derived(dict(zip(form.names, unflattened(form.shapes, p), strict=True)))  # type: ignore[attr-defined]
-            order.update(dict.fromkeys(found))
-            return found
-
-        derived = {}
-        if isinstance(model, Model) and jax.eval_shape(figures, fit.popt):
-            value, stderr = fit._uncertainty.propagate(figures)
-            xp = numpy_for(fit.success, value)
-            derived = {
-                name: Estimate(xp.where(fit.success, value[name], np.nan)[()], stderr[name]) for name in order
-            }
-        fields = (getattr(fit, field.name) for field in dataclasses.fields(CurveFit))
-        return cls(*fields, derived, _r_squared(fit, curve), form.shapes, form.tied, tuple(order))  # type: ignore[call-arg]
+        form, found = curve.model.form, figures(curve, fit._uncertainty, fit.success)
+        fields = [getattr(fit, field.name) for field in dataclasses.fields(CurveFit)]
+        fields += [found, r_squared(curve, fit.solution), form.shapes, form.tied, tuple(found)]
+        return cls(*fields)
 
     @property
     def derived(self) -> dict[str, Estimate]:
@@ -380,14 +369,3 @@ class ExtendedFit(CurveFit):
     def _entry_names(self) -> Iterator[str]:
         pairs = zip(self._names, self._shapes, strict=True)
         return (f"{name}{list(index) or ''}" for name, shape in pairs for index in np.ndindex(shape))
-
-
-@unchecked
-@np.errstate(all="ignore")
-def _r_squared(fit: CurveFit, curve: Curve) -> Any:
-    solution, null = fit.solution, curve.noise.null_chisq(curve.observations)
-    xp = numpy_for(solution, null)
-    misfit = 2 * solution.cost if solution._setup.f_scale is None else xp.sum(solution.fun**2)
-    is_defined = solution.success & (null > 0)
-    share = xp.where(is_defined, misfit, 0) / xp.where(is_defined, null, 1)
-    return xp.where(is_defined, 1 - share, np.nan).astype(fit.popt.dtype)[()]

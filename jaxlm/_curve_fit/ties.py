@@ -1,6 +1,7 @@
 """Tied parameters in a result: the solver held their places, and here they get their values and errors."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jaxlm._jaxpr.values import is_tracing
 from jaxlm._numpy.eager import Eager
 from jaxlm._solution import Solution
 from jaxlm._solve.precision import to_numpy
-from jaxlm._uncertainty.errors import Errors, as_box, inside, product
+from jaxlm._uncertainty.errors import Errors, as_box, exact_rows
 from jaxlm._uncertainty.memory import check_room
 from jaxlm._uncertainty.result import Uncertainty
 
@@ -65,8 +66,7 @@ def _completed(program: Program, constants: Any, is_tied: Any, x: Any, box: Box,
 
 
 def _followed(program: Program, constants: Any, is_tied: Any, errors: Errors) -> tuple[Any, Any, Errors]:
-    slopes = jax.jacfwd(program, 1)(constants, inside(errors.box, errors.x))
-    rows = product(jnp.where(errors.box.fixed(errors.x), 0, slopes), errors.root)
+    rows = exact_rows(functools.partial(program, constants), errors)
     box = Box(
         *(jnp.where(is_tied, end, side) for end, side in zip((-np.inf, np.inf), errors.box, strict=True))
     )

@@ -1,4 +1,4 @@
-"""A solve that is only marked in a trace, so that `batch` can later choose how much of it to compile.
+"""Work that is only marked in a trace, so that `batch` can later choose how much of it to compile.
 
 The user's function is traced once, and gives both programs. Traced twice, it might not do the same twice.
 """
@@ -6,7 +6,7 @@ The user's function is traced once, and gives both programs. Traced twice, it mi
 import contextlib
 import contextvars
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -14,27 +14,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Primitive
 
-from jaxlm._fit import Fit
 from jaxlm._jaxpr.fingerprint import fingerprint_of_values
 from jaxlm._jaxpr.names import BODY_OF_CALL, OPAQUE
 from jaxlm._jaxpr.program import CACHE_SIZE, Program, stage
 from jaxlm._jaxpr.values import trace_state
 from jaxlm._jaxpr.walk import bind, interpret
-from jaxlm._numpy.eager import is_light
-from jaxlm._solve.routes import compiled_solve
-from jaxlm._solve.task import Plan
-from jaxlm._status import Status
+from jaxlm._numpy.translate import work
+
+# `function(static, whole, *arguments)` returns its results, and whether it has left them unfinished. Unless
+# `whole`, it stops after its fast stage.
+InStages = Callable[..., tuple[Any, Any]]
+
+# The microseconds that NumPy may take for the rest of an item: about those of a hard fit.
+_MAX_OTHER_WORK = 20_000
 
 _owner: contextvars.ContextVar[Any] = contextvars.ContextVar("deferring", default=None)
 
-_deferred = Primitive("jaxlm_deferred_solve")
+_deferred = Primitive("jaxlm_deferred")
 _deferred.multiple_results = True
-_deferred.def_abstract_eval(lambda *arrays, plan, tree, results: results)
+_deferred.def_abstract_eval(lambda *arrays, function, tree, results: results)
 
 
 @contextlib.contextmanager
 def deferring() -> Iterator[None]:
-    """Have the solves of the present trace deferred. Its program must go through `expanded`."""
+    """Have the solves and errors of the present trace deferred. Its program must go through `expanded`."""
     token = _owner.set(trace_state())
     try:
         yield
@@ -47,23 +50,29 @@ def is_deferring() -> bool:
     return _owner.get() is not None and _owner.get() == trace_state()
 
 
-def solve(plan: Plan, fit: Fit, is_fixed: Any) -> dict[str, Any]:
-    """Mark a solve, and return the arrays of its solution."""
-    arrays, tree = jax.tree.flatten((fit, is_fixed))
-    traced = compiled_solve(plan, 1).trace(fit, is_fixed)
-    results = _deferred.bind(*arrays, plan=plan, tree=tree, results=tuple(traced.jaxpr.out_avals))
-    return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
+def call(function: InStages, static: Hashable, *arguments: Any) -> Any:
+    """Mark a call, and return its results."""
+    arrays, tree = jax.tree.flatten(arguments)
+    traced = _jitted(function, static, False).trace(*arguments)
+    types = tuple(traced.jaxpr.out_avals[:-1])
+    results = _deferred.bind(*arrays, function=(function, static), tree=tree, results=types)
+    return jax.tree.unflatten(jax.tree.structure(traced.out_info[0]), results)
+
+
+@functools.lru_cache(maxsize=CACHE_SIZE)
+def _jitted(function: InStages, static: Hashable, whole: bool) -> Any:
+    return jax.jit(functools.partial(function, static, whole))
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
 def expanded(program: Program, whole: bool) -> tuple[Program, tuple[Any, ...]]:
-    """Stage a program of flat arrays that also tells whether a solve in it was left unfinished.
+    """Stage a program of flat arrays that also tells whether a call in it was left unfinished.
 
-    Unless `whole`, solves stop after their fast stage, provided that no callback can see them do so and that
+    Unless `whole`, calls stop after their fast stage, provided that no callback can see them do so and that
     NumPy could soon redo the rest of an item.
     """
     has_callback = bool(program.jaxpr.effects) or not OPAQUE.isdisjoint(program.primitives)
-    whole = whole or has_callback or not is_light(program)
+    whole = whole or has_callback or work(program.jaxpr) > _MAX_OTHER_WORK
 
     def function(*arrays: Any) -> tuple[list[Any], Any]:
         unfinished: Any = np.False_
@@ -72,10 +81,10 @@ def expanded(program: Program, whole: bool) -> tuple[Program, tuple[Any, ...]]:
             nonlocal unfinished
             if equation.primitive is not _deferred:
                 return bind(equation, operands)
-            plan, tree = equation.params["plan"], equation.params["tree"]
-            fields = compiled_solve(plan, len(plan.stages) if whole else 1)(*tree.unflatten(operands))
-            unfinished = jnp.logical_or(unfinished, fields["status"] == Status.UNFINISHED)
-            return jax.tree.leaves(fields)
+            arguments = equation.params["tree"].unflatten(operands)
+            results, is_left = _jitted(*equation.params["function"], whole)(*arguments)
+            unfinished = jnp.logical_or(unfinished, is_left)
+            return jax.tree.leaves(results)
 
         # No call is inlined, since one may have a rule of its own for `vmap`.
         results = interpret(program.jaxpr, arrays, apply, kept=BODY_OF_CALL)

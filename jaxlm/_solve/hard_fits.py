@@ -17,6 +17,7 @@ from jaxlm._jaxpr.placement import mesh_of, types_of
 from jaxlm._jaxpr.program import Program
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._numpy.eager import is_light, is_local, to_jax
+from jaxlm._objective.objective import Objective
 from jaxlm._objective.stand_in import is_modest
 from jaxlm._solve.routes import OnNumpy, Progress, compiled_fields, compiled_stage
 from jaxlm._solve.task import Plan
@@ -26,12 +27,13 @@ from jaxlm._status import WAITING
 MAX_ON_NUMPY = 64
 
 
-def can_wait(plan: Plan, fit: Fit) -> bool:
-    """Tell whether NumPy could finish a fit."""
-    objective = plan.objective
+def can_wait(objective: Objective, arrays: Any) -> bool:
+    """Tell whether NumPy could finish a fit on these arrays, or its errors."""
     programs = objective.program, objective.derivative
-    has_effects = plan.verbose or any(each.jaxpr.effects for each in programs if isinstance(each, Program))
-    return mesh_of(types_of(fit)).empty and not has_effects and is_modest(objective) and is_light(*programs)
+    has_effects = any(each.jaxpr.effects for each in programs if isinstance(each, Program))
+    return (
+        mesh_of(types_of(arrays)).empty and not has_effects and is_modest(objective) and is_light(*programs)
+    )
 
 
 def solve_in_stages(plan: Plan, fit: Fit, is_fixed: Array | None) -> dict[str, Any]:

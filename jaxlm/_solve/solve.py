@@ -44,9 +44,14 @@ def solve(task: Task, callback: Any = None, convert: Callable[..., Any] = to_jax
 
 def transformed(plan: Plan, fit: Fit, is_fixed: Array | None) -> dict[str, Any]:
     """Return the arrays of a solution, under a transformation."""
-    if hard_fits.can_wait(plan, fit):
+    if not plan.verbose and hard_fits.can_wait(plan.objective, fit):
         if not is_staging():
             return hard_fits.solve_in_stages(plan, fit, is_fixed)
         if deferred.is_deferring():
-            return deferred.solve(plan, fit, is_fixed)
+            return deferred.call(_in_stages, plan, fit, is_fixed)
     return compiled_solve(plan, len(plan.stages))(fit, is_fixed)
+
+
+def _in_stages(plan: Plan, whole: bool, fit: Fit, is_fixed: Array | None) -> tuple[dict[str, Any], Array]:
+    fields = compiled_solve(plan, len(plan.stages) if whole else 1)(fit, is_fixed)
+    return fields, fields["status"] == Status.UNFINISHED

@@ -89,13 +89,19 @@ class Inverse(NamedTuple):
         return self.scale * jnp.sum(self.basis * along, axis=1)
 
 
-def invert(objective: Objective, solved: Solved, *, whole_hessian: bool) -> Inverse:
-    """Invert the cost's Hessian, or else J'J of the plain residuals. The result has no derivative."""
+def invert(objective: Objective, solved: Solved, *, whole_hessian: bool, stages: int = 2) -> Inverse:
+    """Invert the cost's Hessian, or else J'J of the plain residuals. The result has no derivative.
+
+    With one stage, the basis is NaN where the second was needed.
+    """
     if not whole_hessian:
         objective = dataclasses.replace(objective, loss=None)  # type: ignore[call-arg]
-    stages = _ByCholesky(objective, whole_hessian), _InEigenbasis(objective, whole_hessian)
-    job = Job(Inverse.blank, stages, (1 + whole_hessian) * objective.lane_bytes, objective.pooled)
-    return job(lax.stop_gradient(solved))
+    both = _ByCholesky(objective, whole_hessian), _InEigenbasis(objective, whole_hessian)
+    job = Job(Inverse.blank, both[:stages], (1 + whole_hessian) * objective.lane_bytes, objective.pooled)
+    found = job(lax.stop_gradient(solved))
+    return (
+        found if stages > 1 else found._replace(basis=jnp.where(found.status == _DONE, found.basis, jnp.nan))
+    )
 
 
 @dataclasses.dataclass(frozen=True)

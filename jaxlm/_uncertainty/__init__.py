@@ -14,7 +14,7 @@ from jaxlm._jaxpr.host_call import interruptible
 from jaxlm._jaxpr.program import CACHE_SIZE
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_traced, is_x64
-from jaxlm._numpy.eager import Eager, is_light, to_jax
+from jaxlm._numpy.eager import Eager, to_jax
 from jaxlm._numpy.translate import as_numpy
 from jaxlm._objective import stand_in
 from jaxlm._objective.grouped import Grouped, suits_numpy_in_groups
@@ -22,7 +22,7 @@ from jaxlm._objective.losses import ByPart
 from jaxlm._objective.objective import Data
 from jaxlm._objective.residuals import Residuals
 from jaxlm._solution import Solution, with_static
-from jaxlm._solve import options
+from jaxlm._solve import deferred, hard_fits, options
 from jaxlm._solve.linear_solver import in_groups
 from jaxlm._solve.loss import remembered_loss
 from jaxlm._solve.objective import stage_residuals
@@ -119,8 +119,9 @@ def errors_at(
         _TOO_LARGE,
     )
     if by_part:
-        on_numpy = stand_in.is_modest(objective) and is_light(objective.program, objective.derivative)
-        found = Eager(_errors, (objective,), on_numpy)(inputs, *given)
+        found = Eager(_errors, (objective,), hard_fits.can_wait(objective, inputs))(inputs, *given)
+    elif deferred.is_deferring() and hard_fits.can_wait(objective, inputs):
+        found = deferred.call(_errors_in_stages, objective, inputs, *given)
     elif stand_in.suits_numpy(objective, inputs):
         found = convert(_on_numpy(objective, inputs, tuple(map(as_numpy, given))), inputs)
     else:
@@ -162,6 +163,11 @@ def _errors(objective: Residuals, inputs: Inputs, *given: Any) -> tuple[Array, A
     else:
         errors = find_errors(dense_root, objective, inputs, *given)
     return errors.covariance(), errors.stderr(), errors
+
+
+def _errors_in_stages(objective: Residuals, whole: bool, inputs: Inputs, *given: Any) -> tuple[Any, Any]:
+    errors = find_errors(functools.partial(dense_root, stages=1 + whole), objective, inputs, *given)
+    return (errors.covariance(), errors.stderr(), errors), not whole and jnp.isnan(errors.root).any()
 
 
 def _grouped_errors(objective: Grouped, inputs: Inputs, *given: Any) -> tuple[Array, Errors]:

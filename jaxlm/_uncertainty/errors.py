@@ -143,6 +143,12 @@ def propagate(function: Residuals, data: Any, errors: Errors) -> tuple[Any, Any]
     return with_errors(function, inputs, errors, product(slopes, errors.root))
 
 
+def exact_rows(function: Callable[[Array], Array], errors: Errors) -> Array:
+    """Return the rows of the root for a function of the parameters that JAX can differentiate."""
+    slopes = jax.jacfwd(function)(inside(errors.box, errors.x))
+    return product(jnp.where(errors.box.fixed(errors.x), 0, slopes), errors.root)
+
+
 def with_errors(function: Residuals, inputs: Inputs, errors: Errors, rows: Array) -> tuple[Any, Any]:
     """Return a function's value, and its standard errors from the product of its Jacobian and the root."""
     value, flat = function.outputs(inputs, errors.x)[0], errors.of_rows(rows)
@@ -193,9 +199,9 @@ def _robust(objective: Residuals, solved: Solved, count: Array, size: Array) -> 
 _NULL_MARGIN = 8
 
 
-def dense_root(objective: Residuals, solved: Solved) -> Root:
-    """Return the root of (J'J)⁻¹ at a solution. It is zero for a failed fit."""
-    root = invert(objective, solved, whole_hessian=False)
+def dense_root(objective: Residuals, solved: Solved, stages: int = 2) -> Root:
+    """Return the root of (J'J)⁻¹ at a solution. It is zero for a failed fit. See `invert` for `stages`."""
+    root = invert(objective, solved, whole_hessian=False, stages=stages)
     basis, misfit = _with_derivatives(objective, solved, root)
     return Root(root.scale[:, None] * basis, root.signs == 0, root.scale, misfit)
 

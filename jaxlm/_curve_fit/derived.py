@@ -1,0 +1,62 @@
+"""What follows from a fit: a ready model's further figures, and the share of the scatter that it explains."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlm._curve_fit.form import Form, unflattened
+from jaxlm._curve_fit.model import Curve
+from jaxlm._jaxpr.settings import unchecked
+from jaxlm._jaxpr.values import numpy_for
+from jaxlm._numpy.eager import Eager
+from jaxlm._solution import Solution
+from jaxlm._uncertainty.errors import Errors, exact_rows
+from jaxlm._uncertainty.result import Estimate, Uncertainty
+from jaxlm.models import Model
+
+
+def figures(curve: Curve, errors: Uncertainty, success: Any) -> dict[str, Estimate]:
+    """Return the model's derived figures in its own order, or none if it is a plain function."""
+    model, form = curve.model.function, Form(curve.model.form.names, curve.model.form.shapes)
+    names = _names(model) if isinstance(model, Model) else ()
+    if not names:
+        return {}
+    if any(form.shapes):
+        values, stderr = errors.propagate(functools.partial(_values, model, form))
+    else:  # The same with less to trace and to compile, since these formulas need no fallback.
+        values, stderr = Eager(_with_errors, (model, form))(errors._errors)
+    xp = numpy_for(success, values)
+    return {name: Estimate(xp.where(success, values[name], np.nan)[()], stderr[name]) for name in names}
+
+
+@functools.lru_cache
+def _names(model: Model) -> tuple[str, ...]:
+    names: list[str] = []
+    jax.eval_shape(lambda one: names.extend(model.derived(dict.fromkeys(model.names, one))), 1.0)
+    return tuple(names)
+
+
+def _values(model: Any, form: Form, p: Array) -> dict[str, Array]:
+    return model.derived(dict(zip(form.names, unflattened(form.shapes, p), strict=True)))
+
+
+def _with_errors(model: Model, form: Form, errors: Errors) -> tuple[dict[str, Array], dict[str, Array]]:
+    values = _values(model, form, errors.x)
+    rows = exact_rows(lambda p: jnp.stack(list(_values(model, form, p).values())), errors)
+    return values, dict(zip(values, jnp.unstack(errors.of_rows(rows)), strict=True))
+
+
+@unchecked
+@np.errstate(all="ignore")
+def r_squared(curve: Curve, solution: Solution) -> Any:
+    """See `CurveFit.r_squared`. It is NaN for a failed fit, and for constant data."""
+    null = curve.noise.null_chisq(curve.observations)
+    xp = numpy_for(solution, null)
+    misfit = 2 * solution.cost if solution._setup.f_scale is None else xp.sum(solution.fun**2)
+    is_defined = solution.success & (null > 0)
+    share = xp.where(is_defined, misfit, 0) / xp.where(is_defined, null, 1)
+    return xp.where(is_defined, 1 - share, np.nan).astype(solution.cost.dtype)[()]
