@@ -2,18 +2,17 @@
 
 import argparse
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxlm
 
 __all__ = ["main"]
 
-_NAMES = "amplitude", "x", "y", "width", "background"
+_SPOT = jaxlm.models.Gaussian2D() + jaxlm.models.Constant()
 
 _DEFAULT_COUNT = 100_000
 _TYPICAL = 500.0, 2.0, 2.0, 1.0, 10.0
@@ -43,74 +42,63 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _simulated_demo(options.count or _DEFAULT_COUNT)
 
 
-def _spot(p: jax.Array, pixels: range) -> jax.Array:
-    """A Gaussian spot on a square grid, whose rows and columns both have these coordinates."""
-    amplitude, x, y, width, background = p
-    columns, rows = np.array(np.meshgrid(pixels, pixels), np.float32).reshape(2, -1)
-    return amplitude * jnp.exp(-((columns - x) ** 2 + (rows - y) ** 2) / (2 * width**2)) + background
+def _grid(pixels: range) -> tuple[np.ndarray, ...]:
+    """Return x and y on a square, whose rows and columns both have these coordinates."""
+    return np.meshgrid(*np.array([pixels, pixels], np.float32))
 
 
-def _fit_and_time(fit: Callable[..., jaxlm.Solution], starts: Any, images: Any) -> jaxlm.Solution:
+def _fit_and_time(pixels: range, images: np.ndarray, **options: Any) -> jaxlm.Maps:
     """Fit every image, and print the compile time, the rate and the statuses."""
-    begin = time.perf_counter()
-    fit_all = jax.jit(jax.vmap(fit)).lower(starts, images).compile()
-    print(f"Compile time  {time.perf_counter() - begin:.2f} s")
-
-    jax.block_until_ready(fit_all(starts, images))  # the first run also pays for fresh memory
-    begin = time.perf_counter()
-    solution = jax.block_until_ready(fit_all(starts, images))
-    seconds = time.perf_counter() - begin
-    print(f"Rate          {len(images) / seconds:,.0f} fits per second ({1e3 * seconds:.1f} ms in all)")
-    print("Status        " + solution.message.replace("\n", "\n" + 14 * " "), end="\n\n")
-    return solution
+    seconds = []
+    for _ in range(2):
+        begin = time.perf_counter()
+        maps = jaxlm.curve_fit(
+            _SPOT, _grid(pixels), images, axis=(1, 2), dtype=np.float32, progress=False, **options
+        )
+        seconds.append(time.perf_counter() - begin)
+    first, second = seconds
+    print(f"Compile time  {first - second:.2f} s")
+    print(f"Rate          {len(images) / second:,.0f} fits per second, with their starts and errors")
+    print("Status        " + maps.solution.message.replace("\n", "\n" + 14 * " "), end="\n\n")
+    assert isinstance(maps, jaxlm.Maps)
+    return maps
 
 
 def _simulated_demo(count: int) -> None:
-    def spot(p: jax.Array) -> jax.Array:
-        return _spot(p, range(5))
-
-    def fit(start: jax.Array, image: jax.Array) -> jaxlm.Solution:
-        return jaxlm.least_squares(lambda p: spot(p) - image, start, ftol=1e-4)
-
     print(f"Fitting {count:,} noisy spots of 5x5 pixels in float32 on {jax.devices()[0].device_kind}.\n")
     rng = np.random.default_rng(0)
-    truth = jnp.asarray(_TYPICAL * rng.uniform(0.9, 1.1, (count, 5)), jnp.float32)
-    starts = truth * rng.uniform(0.9, 1.1, truth.shape).astype(np.float32)
-    images = jax.jit(jax.vmap(spot))(truth) + rng.normal(0, _NOISE, (count, 25)).astype(np.float32)
-    solution = _fit_and_time(fit, starts, images)
+    truth = _TYPICAL * rng.uniform(0.9, 1.1, (count, len(_TYPICAL)))
+    images = np.asarray(_SPOT(_grid(range(5)), *truth.T[..., None, None])) + rng.normal(
+        0, _NOISE, (count, 5, 5)
+    )
+    maps = _fit_and_time(range(5), images, sigma=_NOISE, absolute_sigma=True, ftol=1e-4)
 
-    errors = np.sqrt(np.mean((np.asarray(solution.x, float) - np.asarray(truth)) ** 2, axis=0))
-    # The Cramér-Rao bound: no unbiased fit can have a smaller RMS error.
-    jacobians = np.asarray(jax.jit(jax.vmap(jax.jacfwd(spot)))(truth[:1000]), float)
-    limits = _NOISE * np.sqrt(np.diag(np.linalg.inv(jacobians.mT @ jacobians).mean(axis=0)))
+    # With the noise known, the standard errors are the Cramér-Rao bound: no unbiased fit can do better.
     print(f"{'parameter':<12}{'typical':>9}{'RMS error':>12}{'noise limit':>14}")
-    for name, typical, error, limit in zip(_NAMES, _TYPICAL, errors, limits, strict=True):
+    for name, typical, true in zip(_SPOT.names, _TYPICAL, truth.T, strict=True):
+        error, limit = np.sqrt(np.nanmean(np.square([maps.params[name] - true, maps.stderr[name]]), axis=1))
         print(f"{name:<12}{typical:>9g}{error:>#12.3g}{limit:>#14.3g}")
 
 
 def _hubble_demo(count: int | None) -> None:
-    def fit(start: jax.Array, image: jax.Array) -> jaxlm.Solution:
-        return jaxlm.least_squares(lambda p: _spot(p, range(-4, 5)) - image, start, bounds=_HUBBLE_BOUNDS)
-
     begin = time.perf_counter()
-    starts, images = (jnp.asarray(array[:count]) for array in _hubble_sources())
+    images = _hubble_sources()[:count]
     print(f"Fitting {len(images):,} sources of the Hubble Deep Field (NASA, public domain),")
     print(f"each on 9x9 pixels, within bounds, in float32 on {jax.devices()[0].device_kind}.\n")
-    solution = jax.device_get(_fit_and_time(fit, starts, images))
+    maps = _fit_and_time(range(-4, 5), images, p0={"center_x": 0, "center_y": 0}, bounds=_HUBBLE_BOUNDS)
 
-    if solution.success.any():
-        values, active = solution.x[solution.success], solution.active[solution.success]
+    if (solved := maps.success).any():
         print(f"{'parameter':<12}{'10%':>9}{'median':>9}{'90%':>9}{'at a bound':>13}")
-        for name, column, sides in zip(_NAMES, values.T, active.T, strict=True):
-            low, median, high = np.percentile(column, [10, 50, 90])
+        for name, sides in zip(_SPOT.names, maps.solution.active[solved].T, strict=True):
+            low, median, high = np.percentile(maps.params[name][solved], [10, 50, 90])
             print(f"{name:<12}{low:>9.2f}{median:>9.2f}{high:>9.2f}{np.count_nonzero(sides):>13,}")
-        misfit = np.median(np.sqrt(np.mean(solution.fun[solution.success] ** 2, axis=1)))
+        misfit = np.sqrt(np.median(maps.chisq[solved]) / images[0].size)
         print(f"\nPositions and widths are in pixels. The median RMS residual is {misfit:.2f} of 255 levels.")
     print(f"Start to finish, after importing JAX: {time.perf_counter() - begin:.2f} s")
 
 
-def _hubble_sources() -> tuple[np.ndarray, np.ndarray]:
-    """Return a start for each source, and the 9x9 pixels around it."""
+def _hubble_sources() -> np.ndarray:
+    """Return the 9x9 pixels around each source."""
     try:
         import scipy.ndimage
         import skimage.data
@@ -122,9 +110,7 @@ def _hubble_sources() -> tuple[np.ndarray, np.ndarray]:
     image = skimage.data.hubble_deep_field().mean(axis=2)
     is_source = (image > _MIN_BRIGHTNESS) & (image == scipy.ndimage.maximum_filter(image, 5))
     windows = np.lib.stride_tricks.sliding_window_view(image, (9, 9))[is_source[4:-4, 4:-4]]
-    peak, background = windows[:, 4, 4], windows.min(axis=(1, 2))
-    starts = np.column_stack(np.broadcast_arrays(peak - background + 1, 0, 0, 1.5, background))
-    return starts.astype(np.float32), windows.reshape(-1, 81).astype(np.float32)
+    return windows.astype(np.float32)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import sys
 
-import jax
 import numpy as np
 import pytest
 
@@ -30,23 +29,22 @@ def test_demo_refuses_a_bad_count(count, capsys):
 
 
 def test_hubble_sources_are_the_benchmarks():
-    (starts, images), workload = demo._hubble_sources(), batches.hubble()
+    images, workload = demo._hubble_sources(), batches.hubble()
     assert len(images) == 3589
-    np.testing.assert_array_equal(starts, workload.starts, strict=True)
-    np.testing.assert_array_equal(images, workload.data, strict=True)
+    np.testing.assert_array_equal(images.reshape(-1, 81), workload.data, strict=True)
     np.testing.assert_array_equal(np.float32(demo._HUBBLE_BOUNDS), workload.bounds)
 
 
 def test_hubble_demo_reports_minima_that_scipy_confirms(capsys, monkeypatch):
     solutions, fit_and_time = [], demo._fit_and_time
 
-    def recording(*arguments):
-        solutions.append(fit_and_time(*arguments))
+    def recording(*arguments, **options):
+        solutions.append(fit_and_time(*arguments, **options))
         return solutions[0]
 
     monkeypatch.setattr(demo, "_fit_and_time", recording)
     demo.main(["--hubble", "101"])
-    output, (sol,) = capsys.readouterr().out, jax.device_get(solutions)
+    output, sol = capsys.readouterr().out, solutions[0].solution
     for text in "Compile time", "fits per second", "of 101 fits", "Start to finish":
         assert text in output
     assert sol.x.dtype == np.float32 and sol.success.mean() > 0.95
@@ -55,7 +53,7 @@ def test_hubble_demo_reports_minima_that_scipy_confirms(capsys, monkeypatch):
     polished = batches.hubble(101).polished_costs(sol.x)
     np.testing.assert_allclose(sol.cost[sol.success], polished[sol.success], rtol=1e-4)
     rows = {line.split()[0]: line.split() for line in output.splitlines() if line}
-    medians = [float(rows[name][2]) for name in ("amplitude", "x", "y", "width", "background")]
+    medians = [float(rows[name][2]) for name in solutions[0].params]
     np.testing.assert_allclose(medians, np.median(sol.x[sol.success], axis=0), atol=0.006)
 
 

@@ -206,3 +206,17 @@ def test_bad_input_names_the_remedy(options, args, remedy):
 def test_under_a_trace_it_points_to_vmap():
     with pytest.raises(TypeError, match="use jax.vmap"):
         jax.jit(jaxlm.batch(jnp.flip))(ROWS)
+
+
+def test_errors_that_need_the_second_stage_get_it():
+    t = np.linspace(1, 2, 8)
+    slopes = np.vstack([t[::-1], t * 0, t, t + 1e-7 * t**2, t**2])
+
+    def fit(slope):
+        found = jaxlm.curve_fit(lambda t, a, b: a * t + b * slope, t, np.sin(t), [0, 0], absolute_sigma=True)
+        return found.stderr["a"], found.success
+
+    stderr, success = jaxlm.batch(fit)(slopes)
+    exact = [np.linalg.norm(np.linalg.pinv(np.stack([t, slope], 1))[0]) for slope in slopes]
+    assert success.all()
+    np.testing.assert_allclose(stderr, np.where([0, 0, 1, 0, 0], np.inf, exact), rtol=1e-6)
