@@ -30,9 +30,23 @@ def _room_for_more_code():
         gc.collect()
 
 
+_last = {"was_64_bit": True}
+
+
+@pytest.fixture(autouse=True)
+def _no_garbage_from_the_other_mode(request):
+    """While a 64-bit trace of a NumPy array lives, JAX takes it for float64 in either mode.
+
+    Late in a run a collection takes seconds, so it is made only where the mode changes.
+    """
+    is_64_bit = "default_mode" not in request.fixturenames
+    if _last["was_64_bit"] and not is_64_bit:
+        gc.collect()
+    _last["was_64_bit"] = is_64_bit
+
+
 @pytest.fixture
 def default_mode():
     """Run as a program does that has not switched on 64-bit mode."""
-    gc.collect()  # While a 64-bit trace of a NumPy array lives, JAX takes it for float64 in either mode.
     with jax.enable_x64(False):
         yield
