@@ -14,6 +14,9 @@ from jaxlm._jaxpr.values import numpy_for
 _UNPOOLED = 128
 # More cells would make the table of candidates too large to hold.
 _MAX_CELLS = 1024
+# The half widths of the widest windows, as shares of all nodes. They lie twice as densely as the others in
+# size and in place, since on a free background a broad peak is hard to tell from a dip beside it.
+_WIDE = 1 / 8, 1 / 5.7, 1 / 4, 1 / 2.8, 1 / 2
 
 
 class Axis(NamedTuple):
@@ -34,16 +37,24 @@ class Axis(NamedTuple):
     spacing: Any
 
     def windows(self, center: Any = None) -> tuple[Any, Any]:
-        """Return the centres and half widths of windows of 2, 4, 8, ... nodes that overlap by half.
+        """Return the centres and half widths of overlapping windows of 2, 4, 8, ... gaps between nodes.
 
-        With a centre given, return one window of each size.
+        With a centre given, return windows of all sizes about it.
         """
-        count, xp = len(self.nodes), numpy_for(self)
-        halves = 2 ** np.arange(max(count - 1, 1).bit_length())
+        last, xp = len(self.nodes) - 1, numpy_for(self)
         if center is not None:
-            return center, geometric(self.spacing, self.span / 2, 2 * len(halves))
-        ends = np.hstack([np.arange(0, count - 1 + half, half) + [[-half], [half]] for half in halves])
-        left, right = self.nodes[np.clip(ends, 0, count - 1)]
+            return center, geometric(self.spacing, self.span / 2, 2 * last.bit_length() + 2)
+        narrow = [(2**power, 2**power) for power in range((last // 8).bit_length())]
+        wide = [(math.ceil(share * last), share * last / 2) for share in _WIDE]
+        ends = np.hstack(
+            [
+                np.linspace(0, last, math.ceil(last / max(stride, 1)) + 1).round() + [[-half], [half]]
+                for half, stride in dict(narrow + wide).items()
+            ]
+        )
+        # Mirrored at both ends, so that a window at an edge has its full width.
+        mirrored = 2 * self.nodes[0] - self.nodes[:0:-1], self.nodes, 2 * self.nodes[-1] - self.nodes[-2::-1]
+        left, right = xp.concatenate(mirrored)[ends.astype(np.int32) + last]
         return left + (right - left) / 2, xp.maximum((right - left) / 2, self.spacing)
 
 
@@ -80,7 +91,9 @@ class Grid(NamedTuple):
         if pool == 1:
             return cls(pair, axes, pair, None)
         side = len(axes[0].nodes)
-        row, column = (xp.floor((c - a.low) / a.span * (side - 1) + 0.5) for c, a in zip(pair, axes, strict=True))
+        row, column = (
+            xp.floor((c - a.low) / a.span * (side - 1) + 0.5) for c, a in zip(pair, axes, strict=True)
+        )
         cells = xp.repeat(axes[0].nodes, side), xp.tile(axes[1].nodes, side)
         return cls(pair, axes, cells, (row * side + column).astype(np.int32))
 

@@ -1,9 +1,9 @@
-"""From a model and its data to the sums that the search takes, and from what it finds to parameters."""
+"""The arguments of `Model.guess`, and the route by which it runs."""
 
 import functools
 import operator
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +14,16 @@ from jaxlm._jaxpr.values import is_staging, is_traced, is_tracing, numpy_for
 from jaxlm._numpy.eager import Eager
 from jaxlm.models._function import Function
 from jaxlm.models._grid import Grid
-from jaxlm.models._labels import assigned
-from jaxlm.models._model import Combination, Model, Product, Sum, Term, Values, nonzero, numbers, predictors
-from jaxlm.models._polynomials import Powers
-from jaxlm.models._search import Group, Search
-from jaxlm.models._shape import Shape
+from jaxlm.models._model import Model, Values, numbers, predictors
+from jaxlm.models._products import guess_any
+from jaxlm.models._sums import Data, scaled
 
 
 def guess(model: Model, x: Any, y: Any, weights: Any, known: Values) -> dict[str, Any]:
     """Check the arguments of `Model.guess`, and do its work."""
     if not isinstance(known, Mapping) or not known.keys() <= set(model.names):
         raise ValueError(f"known must be a dict with names among {list(model.names)}, but got {known!r}.")
-    functions = [term for term in model._terms if isinstance(term, Function)]
+    functions = _functions(model)
     known = {name: value for name, value in known.items() if value is not None}
     known = functools.reduce(operator.or_, (each._defaults for each in functions), {}) | known
     if len(known) == len(model.names):
@@ -92,160 +90,19 @@ def _masked_batch(size: int, batched: Any, x: Array, present: Array) -> tuple[Ar
     return (_masked(x, jnp.broadcast_to(present, x.shape)), True) if batched[0] else (x, False)
 
 
-class _Data(NamedTuple):
-    """The points, with the weighted data and the weights at most 1.
-
-    Attributes:
-      unit: by which a coefficient is multiplied to undo that.
-      known: the user's starts.
-      tables: for each function, its linear parameters and its values; see `Function._table`.
-    """
-
-    grid: Any
-    y: Array
-    weights: Array
-    unit: Array
-    known: Values
-    tables: dict[Term, tuple[tuple[str, ...], Array]]
-
-
-def _scaled(vector: Any) -> tuple[Array, Array]:
-    largest = nonzero(jnp.max(jnp.abs(vector)))[0]
-    return vector / largest, largest
-
-
 def _guessed(
     model: Model, linear: Any, coordinates: Any, y: Array, weights: Array, known: Values, tables: Any
 ) -> dict[str, Array]:
-    functions = [term for term in model._terms if isinstance(term, Function)]
-    tables = [jnp.where(jnp.isfinite(table), table, 0) for table in tables]
+    finite = (jnp.where(jnp.isfinite(table), table, 0) for table in tables)
+    by_function = dict(zip(_functions(model), zip(linear, finite, strict=True), strict=True))
+    weights = scaled(weights)[0]
+    y, unit = scaled(y * weights)
     with np.errstate(all="ignore"):
         grid = Grid.of(*coordinates) if coordinates else None
-        weights = _scaled(weights)[0]
-        y, unit = _scaled(y * weights)
-        data = _Data(
-            grid, y, weights, unit, known, dict(zip(functions, zip(linear, tables, strict=True), strict=True))
-        )
-        values: dict[str, Any] = {}
-        for turn in range(_turns(model)):
-            values |= _searched(dict(_opened(model, turn, data, values, None)), data)
+        values = guess_any(model, Data(grid, y, weights, unit, known, by_function))  # type: ignore[arg-type]
     bounds = model.bounds
-    return {
-        name: jnp.clip(jnp.where(jnp.isfinite(value), value, 0), *bounds.get(name, (None, None))).astype(
-            y.dtype
-        )
-        for name, value in values.items()
-    }
+    return {name: jnp.clip(value, *bounds.get(name, (None, None))) for name, value in values.items()}
 
 
-def _turns(model: Model) -> int:
-    """Return how many searches it takes to open every factor, and the first ones again."""
-    if not isinstance(model, Combination):
-        return 1
-    inner = max(map(_turns, model.parts))
-    return inner if isinstance(model, Sum) else (len(model.parts) + 1) * inner
-
-
-def _opened(model: Model, turn: int, data: _Data, values: Values, factor: Any) -> Iterator[tuple[Any, Any]]:
-    """Yield the terms of the sum that a model is, if each product holds all factors but one.
-
-    Each comes with what multiplies it, or None.
-    """
-    if isinstance(model, Sum):
-        for part in model.parts:
-            yield from _opened(part, turn, data, values, factor)
-    elif isinstance(model, Product):
-        # The first is also the last to be opened, so it must be able to take up the scale.
-        parts = sorted(model.parts, key=lambda part: (_has_scale(part, data), not _is_local(part)))
-        inner_turn, place = divmod(min(turn, _turns(model) - 1), len(parts) + 1)
-        opened = parts.pop(place % len(parts))
-        for held in (_held(part, data, values) for part in parts):
-            factor = held if factor is None else factor * held
-        yield from _opened(opened, inner_turn, data, values, factor)
-    else:
-        yield model, factor
-
-
-def _has_scale(model: Model, data: _Data) -> bool:
-    """Tell whether the size of a factor is given, or is no linear parameter of it."""
-
-    def linear(term: Term) -> Any:
-        return (
-            data.tables[term][0]
-            if term in data.tables
-            else term.names[: 1 if isinstance(term, Shape) else None]
-        )
-
-    return not all(linear(term) and data.known.keys().isdisjoint(linear(term)) for term in model._terms)
-
-
-def _is_local(model: Model) -> bool:
-    return any(isinstance(term, Shape) and term._is_local for term in model._terms)
-
-
-def _held(model: Model, data: _Data, values: Values) -> Any:
-    """Return the values of a factor, or 1 if it has no start yet."""
-    if isinstance(model, Combination):
-        join = operator.add if isinstance(model, Sum) else operator.mul
-        return functools.reduce(join, (_held(part, data, values) for part in model.parts))
-    values = {**values, **data.known}
-    names, table = data.tables.get(model, (model.names, None))  # type: ignore[call-overload]
-    if not values.keys() >= set(names):
-        return 1
-    if table is None:
-        return jnp.nan_to_num(model._at(data.grid and data.grid.x, values))
-    return table[0] + sum(values[name] * (row - table[0]) for name, row in zip(names, table[1:], strict=True))
-
-
-def _searched(factors: dict[Term, Any], data: _Data) -> dict[str, Any]:
-    """Return the parameters of a sum of terms, each times its factor."""
-    grid = data.grid and data.grid._replace(has_offset=any(isinstance(term, Powers) for term in factors))
-
-    def weighted(column: Any) -> tuple[Array, Any]:
-        """Return a weighted column that is at most 1, and the unit of its coefficient."""
-        column, size = (data.weights, 1) if column is None else _scaled(column * data.weights)
-        return column, data.unit / size
-
-    fixed: dict[Term, list[tuple[Array, Any]]] = {}
-    kins: dict[Any, list[Shape]] = {}
-    for term, factor in factors.items():
-        if isinstance(term, Shape):
-            is_anchored = term._pinned(term._own(data.known)).keys() >= set(
-                term._coordinates[: term._anchors]
-            )
-            kins.setdefault((term if is_anchored else term._kin, id(factor)), []).append(term)
-        elif isinstance(term, Powers):
-            weights, unit = weighted(factor)
-            fixed[term] = [(weights * column, unit) for column in term._columns(grid)]
-        else:
-            # What the linear parameters leave is only as good as its start, so it gets a coefficient too.
-            rest, *rows = data.tables[term][1]
-            fixed[term] = [
-                weighted(c * (1 if factor is None else factor)) for c in (*(r - rest for r in rows), rest)
-            ]
-
-    groups, units = [], []
-    for first, *others in kins.values():
-        weights, unit = weighted(factors[first])
-        pinned = {} if others else first._pinned(first._own(data.known))
-        groups.append(Group(first._sought_with(others), 1 + len(others), weights, pinned))
-        units.append(unit)
-    columns = [column for pairs in fixed.values() for column, _ in pairs]
-    basis = jnp.stack(columns) if columns else jnp.zeros((0, len(data.y)), data.y.dtype)
-    coefficients, founds = Search(grid, data.y, basis, groups).run()
-
-    values, supply = {}, iter(coefficients)
-    for term, pairs in fixed.items():
-        own = [next(supply) * unit for _, unit in pairs]
-        if isinstance(term, Powers):
-            values |= dict(zip(term.names, term._found(grid, own), strict=True))
-        else:
-            values |= dict(zip(data.tables[term][0], own[:-1], strict=True))
-    for terms, group, found, unit in zip(kins.values(), groups, founds, units, strict=True):
-        for term, mask in assigned(terms, data.known, group.shape, found).items():
-            own, place = (
-                jnp.where(mask, each, 0).sum(axis=1) for each in (found.coefficients, found.coordinates)
-            )
-            coordinates = dict(zip(group.shape._coordinates, place, strict=True))
-            values |= dict(zip(term.names, term._found(grid, own * unit, coordinates), strict=True))
-    return values
+def _functions(model: Model) -> list[Function]:
+    return [term for term in model._terms if isinstance(term, Function)]

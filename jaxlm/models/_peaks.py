@@ -23,6 +23,7 @@ class Peak(Shape):
 
     _coordinates: ClassVar[tuple[str, ...]] = "center", "half"
     _is_local = True
+    _split = (-0.7, -0.5, 0), (0.7, -0.5, 0)
     # The half width, in units of the parameter `width`.
     _half: ClassVar[float] = 1.0
 

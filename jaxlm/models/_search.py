@@ -2,8 +2,8 @@
 
 The linear coefficients are always solved for. Terms are placed one at a time, each at the candidate that
 lowers the cost most, with a few damped Gauss-Newton steps for all of them in between. A greedy choice may be
-wrong, as when one broad peak covers two. So each kind of term then gets one more than it needs, and loses
-the one that is missed least.
+wrong, as when one broad peak covers two. So each kind of term then gets one more than it needs, from the
+candidates or by splitting one in two, and loses the one that is missed least.
 
 All this is one loop over a schedule that is fixed in advance, so it compiles once and suits `vmap`.
 """
@@ -23,8 +23,8 @@ from jaxlm._linalg.lanes import diagonal, select
 from jaxlm.models._grid import Grid
 from jaxlm.models._shape import Shape
 
-# Steps after a term is placed, after a spare one is, and after one is dropped.
-_STEPS_PLACED, _STEPS_SPARE, _STEPS_DROPPED = 2, 3, 2
+# Steps after a term is placed, after a spare one is, after one is dropped, and at the end.
+_STEPS_PLACED, _STEPS_SPARE, _STEPS_DROPPED, _STEPS_LAST = 2, 2, 1, 1
 # Marquardt's damping at first, and its factors after a gain and after a loss. With so few steps, a loss must
 # make the next one much shorter.
 _DAMPING, _AFTER_GAIN, _AFTER_LOSS = 1e-2, 0.1, 30.0
@@ -32,6 +32,8 @@ _DAMPING, _AFTER_GAIN, _AFTER_LOSS = 1e-2, 0.1, 30.0
 _RIDGE = 32
 # A candidate that the other columns explain but for this share would need huge amplitudes that cancel.
 _MIN_NOVELTY = 1e-4
+# One whose squared length is less lies among missing points, and its gain is mostly underflow.
+_MIN_LENGTH = 1e-24
 # While peaks are first placed, a candidate's gain is divided by this power of its width. Of two equal peaks
 # that are just resolved, one then wins over a broad candidate that covers both. Spare terms have no such bias,
 # so a faint broad peak still displaces a spike of noise.
@@ -93,9 +95,6 @@ class Found(NamedTuple):
     stiffness: Array
 
 
-Action = Callable[[State, Array, Array], tuple[Slots, ...]]
-
-
 def _root(gram: Array, damping: Any = 0) -> Array:
     """Return W, with WW' the inverse. Columns of zeros get zeros."""
     lengths, eps = diagonal(gram), np.finfo(gram.dtype).eps
@@ -104,6 +103,22 @@ def _root(gram: Array, damping: Any = 0) -> Array:
         np.eye(len(gram), dtype=bool), 1 + _RIDGE * eps + damping, gram * scales * scales[:, None]
     )
     return scales[:, None] * definite_root(unit)
+
+
+class Turn(NamedTuple):
+    """One entry of the schedule.
+
+    Attributes:
+      action: proposes the terms.
+      place: the group that it acts on; None for a step, which alone may be rejected.
+      is_placing: whether the terms are still being placed. The user's coordinates hold for that long.
+      is_complete: whether it leaves as many terms as are needed.
+    """
+
+    action: Callable[..., tuple[Slots, ...]]
+    place: int | None
+    is_placing: bool
+    is_complete: bool
 
 
 class Search:
@@ -127,62 +142,59 @@ class Search:
         if self.is_sum or self.groups[0].shape._needs_steps:
             state = self._scheduled()
         else:
-            lone = self._best(self.groups[0], self.fixed, self._solved(self.fixed, ()))
-            state = self._fitted((Slots(lone[:, None], np.ones(1, bool)),))  # type: ignore[arg-type]
+            lone = self._best(self.groups[0], self.fixed, self._fitted_to(self.fixed, ()))
+            state = self._fitted((Slots(lone[:, None], jnp.ones(1, bool)),))
         return state.coefficients[: len(self.fixed)], self._found(state)
 
-    def _schedule(self) -> list[tuple[Any, ...]]:
-        """Return the turns: an action, whether pins hold, and whether the terms are then as many as needed."""
-        places = range(len(self.groups))
-        order = sorted(places, key=lambda n: (self.groups[n].anchors is None, self.groups[n].shape._is_local))
-        turns: list[tuple[Any, ...]] = []
-        for place in order:
-            placing = [(self._add, place)] + [(self._step, None)] * _STEPS_PLACED
-            turns += [(action, True, False) for action in placing] * self.groups[place].size
-        turns[-1] = turns[-1][0], True, True
-        for place in order[::-1]:
-            if self._has_spare(self.groups[place]):
-                spare = [(self._add, place)] + [(self._step, None)] * _STEPS_SPARE
-                dropped = [(self._drop, place)] + [(self._step, None)] * _STEPS_DROPPED
-                exchange = [(each, False, False) for each in spare] + [
-                    (each, False, True) for each in dropped
-                ]
-                turns += exchange * max(self.groups[place].size - 1, 1)
-        # The user's starts may be rough, so in the end they may move too.
-        return turns + [((self._step, None), False, True)] * _STEPS_DROPPED * (turns[-1][1])
+    def _schedule(self) -> list[Turn]:
+        def phase(action: Any, place: int, steps: int, *flags: bool) -> list[Turn]:
+            return [Turn(action, place, *flags)] + [Turn(self._step, None, *flags)] * steps
+
+        order = sorted(
+            enumerate(self.groups), key=lambda pair: (not pair[1].anchors, pair[1].shape._is_local)
+        )
+        turns = []
+        for place, group in order:
+            turns += phase(self._add, place, _STEPS_PLACED, True, False) * group.size
+        turns[-1] = turns[-1]._replace(is_complete=True)
+        for place, group in order[::-1]:
+            splits = [self._split] * bool(group.shape._split and group.size > 1)
+            for action in [self._add] * max(group.size - 1, 1) + splits if self._has_spare(group) else []:
+                turns += phase(action, place, _STEPS_SPARE, False, False)
+                turns += phase(self._drop, place, _STEPS_DROPPED, False, True)
+        return turns + [Turn(self._step, None, False, True)] * _STEPS_LAST
 
     def _has_spare(self, group: Group) -> bool:
-        return self.is_sum and group.anchors is None
+        return self.is_sum and not group.anchors
 
     def _scheduled(self) -> State:
-        actions, holds, complete = zip(*self._schedule(), strict=True)
-        kinds = list(dict.fromkeys(actions))
-        branches = [functools.partial(method, place) for method, place in kinds]
+        # The first turn only fits the fixed columns. Inside the loop that needs no second copy of the code.
+        turns = [Turn(lambda _, state, *rest: state.slots, 0, True, False), *self._schedule()]
+        kinds = list(dict.fromkeys(turn[:2] for turn in turns))
+        branches = [functools.partial(*kind) for kind in kinds]
 
-        def turn(carry: Any, entry: Any) -> Any:
-            (state, best, damping), (kind, is_step, hold, is_complete) = carry, entry
-            trial = self._fitted(lax.switch(kind, branches, state, damping, hold))
+        def take(carry: Any, entry: Any) -> Any:
+            (state, best, damping), (kind, is_step, is_placing, is_complete) = carry, entry
+            trial = self._fitted(lax.switch(kind, branches, state, damping, is_placing))
             gains = trial.cost < state.cost
             state = select(gains | ~is_step & jnp.isfinite(trial.cost), trial, state)
             damping = jnp.where(is_step, damping * jnp.where(gains, _AFTER_GAIN, _AFTER_LOSS), _DAMPING)
             best = select(is_complete & ~(best.cost <= state.cost), state, best)
-            return (state, best, damping.astype(self.y.dtype)), None
+            return (state, best, damping), None
 
-        empty = tuple(map(self._empty, self.groups))
-        # The first turn is a step that can only be taken, which spares the loop's body a second copy.
-        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(self._fitted, empty))
-        first = blank._replace(slots=empty, cost=jnp.full((), np.inf, self.y.dtype))
-        branches.append(lambda state, *_: state.slots)
-        entries = (
-            np.array([len(kinds), *map(kinds.index, actions)], np.int32),
-            np.array([False, *(place is None for _, place in actions)]),
-            np.array([True, *holds]),
-            np.array([False, *complete]),
-        )
-        return lax.scan(turn, (first, first, jnp.zeros((), self.y.dtype)), entries)[0][1]
+        empty, zeros = tuple(map(self._empty, self.groups)), functools.partial(jnp.zeros, dtype=self.y.dtype)
+        size = len(self.fixed) + sum(g.shape._column_count * self._slot_count(g) for g in self.groups)
+        first = State(empty, zeros(size), zeros((size, size)), zeros(()) + np.inf)
+        entries = [(np.int32(kinds.index(turn[:2])), turn.place is None, *turn[2:]) for turn in turns]
+        return lax.scan(take, (first, first, zeros(())), tuple(map(np.array, zip(*entries, strict=True))))[0][
+            1
+        ]
+
+    def _slot_count(self, group: Group) -> int:
+        return group.size + self._has_spare(group)
 
     def _empty(self, group: Group) -> Slots:
-        count = group.size + self._has_spare(group)
+        count = self._slot_count(group)
         harmless = jnp.array([high for _, high in group.shape._limits(self.grid)], self.y.dtype)
         return Slots(jnp.tile(harmless[:, None], count), jnp.zeros(count, bool))
 
@@ -201,7 +213,7 @@ class Search:
         ends = itertools.accumulate((rows * count for rows, count in shapes), initial=len(self.fixed))
         return [vector[a:b].reshape(s) for (a, b), s in zip(itertools.pairwise(ends), shapes, strict=True)]
 
-    def _solved(self, basis: Array, slots: tuple[Slots, ...]) -> State:
+    def _fitted_to(self, basis: Array, slots: tuple[Slots, ...]) -> State:
         if not len(basis):
             return State(slots, jnp.zeros(0, basis.dtype), jnp.zeros((0, 0), basis.dtype), self.y @ self.y)
         root = _root(basis @ basis.T)
@@ -209,41 +221,72 @@ class Search:
         return State(slots, coefficients, root, jnp.sum((self.y - coefficients @ basis) ** 2))
 
     def _fitted(self, slots: tuple[Slots, ...]) -> State:
-        return self._solved(self._basis(slots), slots)
+        return self._fitted_to(self._basis(slots), slots)
 
     def _best(self, group: Group, basis: Array, state: State, bias: Any = 0) -> Array:
         """Return the coordinates of the candidate that, with the basis, leaves the least cost."""
-        shape, grid = group.shape, self.grid
-        residuals = self.y - state.coefficients @ basis if len(basis) else self.y
-        best = shape._proposal(grid, residuals * group.weights, group.weights**2)
+        shape, residuals = group.shape, self.y - state.coefficients @ basis
+        best = shape._proposal(self.grid, residuals * group.weights, group.weights**2)
         if best is None:
-            candidates = jnp.broadcast_arrays(*map(jnp.atleast_1d, shape._candidates(grid, group.anchors)))
-            candidates = [each.astype(self.y.dtype) for each in candidates]
-            (table,) = shape._columns(grid, grid.cells, *(each[:, None] for each in candidates))
-            rows = jnp.concatenate([residuals[None], state.root.T @ basis]) if len(basis) else residuals[None]
-            products = grid.pooled(rows * group.weights) @ table.T
-            lengths = grid.pooled(group.weights**2) @ (table**2).T
-            novelty = lengths - sum(each**2 for each in products[1:])
-            gains = jnp.where(lengths > 0, products[0] ** 2 / jnp.maximum(novelty, _MIN_NOVELTY * lengths), 0)
-            gains /= jnp.maximum(jnp.sum(table**2, axis=1), 1) ** (bias * shape._is_local)
-            best = jnp.stack(candidates)[:, jnp.argmax(gains)]
+            candidates = jnp.broadcast_arrays(*shape._candidates(self.grid, group.anchors))
+            candidates = jnp.stack(candidates, dtype=self.y.dtype).reshape(len(candidates), -1)
+            (table,) = shape._columns(self.grid, self.grid.cells, *candidates[:, :, None])
+            rows = jnp.vstack([residuals, state.root.T @ basis]) * group.weights
+            gains = self._gains(table, rows, group.weights**2)
+            if shape._is_local:
+                gains /= (jnp.maximum(jnp.sum(table**2, axis=1), 1) ** bias).astype(gains.dtype)
+            best = candidates[:, jnp.argmax(gains)]
         named = zip(shape._coordinates, best, strict=True)
         return jnp.array([group.pinned.get(name, value) for name, value in named], self.y.dtype)
 
-    def _add(self, place: int, state: State, damping: Array, hold: Array) -> tuple[Slots, ...]:
+    def _gains(self, table: Array, rows: Array, mass: Array) -> Array:
+        """Return how much each row of the table would lower the cost.
+
+        `rows` are the residuals and an orthonormal basis, weighted once more; `mass` is the squared weights.
+        """
+        # These products are most of the work. All is at most 1, and only the best few gains matter.
+        table = table.astype(np.float32)
+        rows, mass = (self.grid.pooled(each.astype(np.float32)) for each in (rows, mass))
+        (pull, *overlaps), lengths = rows @ table.T, mass @ (table**2).T
+        novelty = jnp.maximum(lengths - sum(each**2 for each in overlaps), _MIN_NOVELTY * lengths)
+        return jnp.where(lengths > _MIN_LENGTH, pull**2 / novelty, 0)
+
+    def _add(self, place: int, state: State, damping: Array, is_placing: Array) -> tuple[Slots, ...]:
         coordinates, used = state.slots[place]
-        best = self._best(self.groups[place], self._basis(state.slots), state, _NARROW * hold)
+        best = self._best(self.groups[place], self._basis(state.slots), state, _NARROW * is_placing)
         chosen = np.arange(len(used)) == jnp.argmin(used)
         return _with(state.slots, place, Slots(jnp.where(chosen, best[:, None], coordinates), used | chosen))
 
-    def _drop(self, place: int, state: State, damping: Array, hold: Array) -> tuple[Slots, ...]:
-        coordinates, used = state.slots[place]
+    def _losses(self, state: State) -> list[Array]:
+        """Return for each group how much the cost would rise without each of its terms."""
         variances = jnp.sum(state.root**2, axis=1)
         losses = jnp.where(variances > 0, state.coefficients**2 / variances, 0)
-        least = jnp.argmin(self._by_group(losses, state.slots)[place].sum(axis=0))
-        return _with(state.slots, place, Slots(coordinates, np.arange(len(used)) != least))
+        return [each.sum(axis=0) for each in self._by_group(losses, state.slots)]
 
-    def _linearised(self, state: State, hold: Any) -> tuple[Array, Array]:
+    def _drop(self, place: int, state: State, damping: Array, is_placing: Array) -> tuple[Slots, ...]:
+        coordinates, used = state.slots[place]
+        kept = np.arange(len(used)) != jnp.argmin(self._losses(state)[place])
+        return _with(state.slots, place, Slots(coordinates, kept))
+
+    def _split(self, place: int, state: State, damping: Array, is_placing: Array) -> tuple[Slots, ...]:
+        """Split the term that is largest, and that others cancel most. Two peaks pass for one with a dip."""
+        group, (coordinates, used) = self.groups[place], state.slots[place]
+        amounts = self._by_group(state.coefficients, state.slots)[place][:, :, None]
+        sizes = jnp.sum((amounts * self._columns(group, coordinates, used)) ** 2, axis=(0, 2))
+        parent = jnp.argmax(jnp.where(sizes > 0, sizes * (sizes / self._losses(state)[place]), 0))
+        first, second = np.array(group.shape._split, self.y.dtype)[:, : len(coordinates), None]
+        is_child = ~used | (np.arange(len(used)) == parent)
+        steps = jnp.where(is_child, jnp.where(used, first, second), 0)
+        moved = self._moved(group, jnp.where(used, coordinates, coordinates[:, parent, None]), steps)
+        return _with(state.slots, place, Slots(moved, jnp.ones_like(used)))
+
+    def _moved(self, group: Group, coordinates: Array, steps: Array) -> Array:
+        """Return the coordinates after these steps, within their limits unless they have not moved."""
+        moved, limits = group.shape._moved(self.grid, coordinates, steps), group.shape._limits(self.grid)
+        inside = jnp.stack([jnp.clip(value, *pair) for value, pair in zip(moved, limits, strict=True)])
+        return jnp.where(steps == 0, coordinates, inside)
+
+    def _linearised(self, state: State, is_placing: Any) -> tuple[Array, Array]:
         """Return the basis followed by the slope along each coordinate of each slot, and the residuals."""
         basis, slopes = self._basis(state.slots), []
         amounts = self._by_group(state.coefficients, state.slots)
@@ -251,7 +294,7 @@ class Search:
             for place, name in enumerate(group.shape._coordinates):
                 zero = jnp.zeros(len(slots.used), self.y.dtype)
                 moved = functools.partial(self._moved_columns, group, slots, place)
-                slope = jax.jvp(moved, (zero,), (zero + (~hold if name in group.pinned else 1),))[1]
+                slope = jax.jvp(moved, (zero,), (zero + (~is_placing if name in group.pinned else 1),))[1]
                 slopes.append(sum(a[:, None] * each for a, each in zip(amount, slope, strict=True)))
         return jnp.concatenate([basis, *slopes]), self.y - state.coefficients @ basis
 
@@ -266,18 +309,14 @@ class Search:
         parts = zip(itertools.pairwise(ends), state.slots, strict=True)
         return [vector[a:b].reshape(each.coordinates.shape) for (a, b), each in parts]
 
-    def _step(self, _: None, state: State, damping: Array, hold: Array) -> tuple[Slots, ...]:
-        rows, residuals = self._linearised(state, hold)
+    def _step(self, _: None, state: State, damping: Array, is_placing: Array) -> tuple[Slots, ...]:
+        rows, residuals = self._linearised(state, is_placing)
         root = _root(rows @ rows.T, damping * (np.arange(len(rows)) >= len(state.coefficients)))
         steps = self._by_coordinate(jnp.clip(root @ ((rows @ residuals) @ root), -1, 1), state)
-        result = []
-        for group, (coordinates, used), step in zip(self.groups, state.slots, steps, strict=True):
-            moved = zip(
-                group.shape._moved(self.grid, coordinates, step), group.shape._limits(self.grid), strict=True
-            )
-            inside = jnp.stack([jnp.clip(value, *limits) for value, limits in moved])
-            result.append(Slots(jnp.where(step == 0, coordinates, inside), used))
-        return tuple(result)
+        triples = zip(self.groups, state.slots, steps, strict=True)
+        return tuple(
+            Slots(self._moved(group, now.coordinates, step), now.used) for group, now, step in triples
+        )
 
     def _found(self, state: State) -> list[Found]:
         """Describe the terms. Whatever the caller does not read is never computed."""

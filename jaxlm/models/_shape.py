@@ -8,10 +8,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+from jax import Array
+
 from jaxlm.models._grid import Grid
 from jaxlm.models._model import Term, Values
 
-Coordinates = Sequence[Any]
+Coordinates = Sequence[Any] | Array
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -23,6 +25,8 @@ class Shape(Term):
     _coordinates: ClassVar[tuple[str, ...]]
     # The first so many coordinates tell like terms apart. The very first puts them in order.
     _anchors: ClassVar[int] = 1
+    # The steps to the two terms that may hide in one; see `_moved`. Empty if there is no telling where.
+    _split: ClassVar[tuple[tuple[float, ...], ...]] = ()
     _column_count: ClassVar[int] = 1
     # Narrow features are sought after the broad ones on which they stand.
     _is_local: ClassVar[bool] = False

@@ -35,6 +35,7 @@ class Logistic(Shape):
     """
 
     _coordinates = "center", "rate"
+    _split = (-1, 1), (1, 1)
 
     def _formula(self, x: Any, height: Any, center: Any, rate: Any) -> Any:
         return height * jax.lax.logistic(1.0 * rate * (x - center))
@@ -66,6 +67,7 @@ class Hill(Shape):
 
     _bounds = {"midpoint": POSITIVE}
     _coordinates = "midpoint", "exponent"
+    _split = (-1, 1), (1, 1)
 
     def _formula(self, x: Any, height: Any, midpoint: Any, exponent: Any) -> Any:
         # The limits at zero are written out, since the derivatives of a logarithm there would be NaN.
@@ -103,6 +105,7 @@ class Step(Shape):
 
     _bounds = {"width": POSITIVE}
     _coordinates = "center", "width"
+    _split = (-1, -1), (1, -1)
 
     def _formula(self, x: Any, height: Any, center: Any, width: Any) -> Any:
         width, is_smooth = nonzero(width)

@@ -1,0 +1,97 @@
+"""From the terms of a sum to what the search takes, and from what it finds to their parameters."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlm.models._labels import assigned
+from jaxlm.models._model import Term, Values, nonzero
+from jaxlm.models._polynomials import Powers
+from jaxlm.models._search import Group, Search
+from jaxlm.models._shape import Shape
+
+
+class Data(NamedTuple):
+    """What a guess has to go on.
+
+    Attributes:
+      grid: the points; None if no term looks at x but the user's functions.
+      y: the weighted data, divided by `unit` so that they are at most 1.
+      weights: at most 1, and zero for missing points.
+      unit: that divisor.
+      known: the user's starts.
+      tables: for each function, its linear parameters and its values; see `Function._table`.
+    """
+
+    grid: Any
+    y: Array
+    weights: Array
+    unit: Array
+    known: Values
+    tables: dict[Term, tuple[tuple[str, ...], Array]]
+
+
+def scaled(vector: Any) -> tuple[Array, Array]:
+    """Return a vector whose entries are at most 1, and what it was divided by."""
+    largest = nonzero(jnp.max(jnp.abs(vector)))[0]
+    return vector / largest, largest
+
+
+def guess_sum(factors: dict[Term, Any], data: Data) -> dict[str, Array]:
+    """Return the parameters of a sum of terms, each times its factor, which is None if there is none."""
+    grid = data.grid and data.grid._replace(has_offset=any(isinstance(term, Powers) for term in factors))
+    fixed = {term: _columns(term, f, data) for term, f in factors.items() if not isinstance(term, Shape)}
+    basis = jnp.array([column for pairs in fixed.values() for column, _ in pairs], data.y.dtype)
+    kins, groups, units = _kins(factors, data.known), [], []
+    for first, *others in kins:
+        weights, unit = _weighted(factors[first], data)
+        pinned = {} if others else first._pinned(first._own(data.known))
+        groups.append(Group(first._sought_with(others), 1 + len(others), weights, pinned))
+        units.append(unit)
+    coefficients, founds = Search(grid, data.y, basis.reshape(-1, len(data.y)), groups).run()
+
+    values, supply = dict[str, Any](), iter(coefficients)
+    for term, pairs in fixed.items():
+        amounts = [next(supply) * unit for _, unit in pairs]
+        if isinstance(term, Powers):
+            values.update(zip(term.names, term._found(grid, amounts), strict=True))
+        else:
+            values.update(zip(data.tables[term][0], amounts[:-1], strict=True))
+    for terms, group, found, unit in zip(kins, groups, founds, units, strict=True):
+        for shape, mask in assigned(terms, data.known, group.shape, found).items():
+            own, place = (jnp.where(mask, a, 0).sum(axis=1) for a in (found.coefficients, found.coordinates))
+            coordinates = dict(zip(group.shape._coordinates, place, strict=True))
+            values.update(zip(shape.names, shape._found(grid, own * unit, coordinates), strict=True))
+    return {
+        name: jnp.where(jnp.isfinite(value), value, 0).astype(data.y.dtype) for name, value in values.items()
+    }
+
+
+def _weighted(column: Any, data: Data) -> tuple[Array, Array]:
+    """Return a weighted column that is at most 1, and the unit of its coefficient."""
+    if column is None:
+        return data.weights, data.unit
+    column, size = scaled(column * data.weights)
+    return column, data.unit / size
+
+
+def _columns(term: Term, factor: Any, data: Data) -> list[tuple[Array, Array]]:
+    """Return the same for each column of a term that has no coordinates."""
+    if isinstance(term, Powers):
+        weights, unit = _weighted(factor, data)
+        return [(weights * column, unit) for column in term._columns(data.grid)]
+    # What a function's linear parameters leave is only as good as its start, so it gets a coefficient too.
+    rest, *rows = data.tables[term][1]
+    columns = [*(row - rest for row in rows), rest]
+    return [_weighted(column if factor is None else column * factor, data) for column in columns]
+
+
+def _kins(factors: dict[Term, Any], known: Values) -> list[list[Shape]]:
+    """Return the terms that are sought together. One whose place the user gave is sought by itself."""
+    kins: dict[Any, list[Shape]] = {}
+    for term, factor in factors.items():
+        if isinstance(term, Shape):
+            is_placed = term._pinned(term._own(known)).keys() >= set(term._coordinates[: term._anchors])
+            kins.setdefault((term if is_placed else term._kin, id(factor)), []).append(term)
+    return list(kins.values())
