@@ -13,6 +13,7 @@ SECTIONS = {
     "single": True,
     "cold": True,
     "census": False,
+    "guesses": False,
     "minimize": True,
     "errors": True,
     "learning": True,

@@ -56,6 +56,7 @@ class ExponentialDecay(Shape):
 
     _bounds = {"rate": POSITIVE}
     _coordinates = ("rate",)
+    _split = (-0.5,), (0.5,)
 
     def _formula(self, x: Any, amplitude: Any, rate: Any) -> Any:
         return amplitude * jnp.exp(-rate * x)

@@ -14,7 +14,7 @@ from jaxlm._jaxpr.program import Program, stage_with_args
 from jaxlm._jaxpr.settings import checked
 from jaxlm._jaxpr.values import is_number, is_traced, numpy_for
 from jaxlm._numpy.eager import Eager, is_light
-from jaxlm.models._model import Term, Values
+from jaxlm.models._model import Term, Values, predictors
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -37,7 +37,7 @@ class Function(Term):
             arguments = []
         if not arguments or any(each.kind is each.VAR_POSITIONAL for each in arguments):
             raise TypeError(
-                f"Cannot tell the parameters of {self.function!r}. Write it as f(x, a, b), with a name for each."
+                f"Cannot tell the parameters of {self._name}. Write it as f(x, a, b), with a name for each."
             )
         super().__post_init__()
         if "x" in self.names:
@@ -92,6 +92,7 @@ class Function(Term):
 
         The function is traced afresh, outside the search, so that what it closes over is never stale.
         """
+        x = predictors(x, 0)
         # 1 is the usual start.
         start = numpy_for(known).array([known.get(name, 1) for name in self.names], dtype)
 

@@ -91,9 +91,8 @@ class Grid(NamedTuple):
         if pool == 1:
             return cls(pair, axes, pair, None)
         side = len(axes[0].nodes)
-        row, column = (
-            xp.floor((c - a.low) / a.span * (side - 1) + 0.5) for c, a in zip(pair, axes, strict=True)
-        )
+        shares = ((each - axis.low) / axis.span for each, axis in zip(pair, axes, strict=True))
+        row, column = (xp.floor(share * (side - 1) + 0.5) for share in shares)
         cells = xp.repeat(axes[0].nodes, side), xp.tile(axes[1].nodes, side)
         return cls(pair, axes, cells, (row * side + column).astype(np.int32))
 

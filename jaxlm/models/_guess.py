@@ -32,7 +32,8 @@ def guess(model: Model, x: Any, y: Any, weights: Any, known: Values) -> dict[str
     tables = [each._table(x, known, y.dtype) for each in functions]
     static = model, tuple(names for names, _ in tables)
     starts = {name: numpy_for(value).asarray(value, y.dtype) for name, value in known.items()}
-    arrays = coordinates, y, weights, starts, [_flat(table, shape, y.dtype) for _, table in tables]
+    rows = [[_flat(row, shape, y.dtype) for row in numpy_for(table).asarray(table)] for _, table in tables]
+    arrays = coordinates, y, weights, starts, rows
     if coordinates and not is_traced(coordinates) and is_tracing() and is_staging():
         found = _guessed(*static, *arrays)  # The grid is then laid out in NumPy, and costs no kernels.
     else:
@@ -42,9 +43,17 @@ def guess(model: Model, x: Any, y: Any, weights: Any, known: Values) -> dict[str
     }
 
 
-def _flat(table: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-    xp = numpy_for(table)
-    return xp.stack([xp.broadcast_to(row, shape).ravel() for row in xp.asarray(table, dtype)])
+def _flat(array: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    xp = numpy_for(array)
+    return xp.broadcast_to(xp.asarray(array, dtype), shape).ravel()
+
+
+def _fills(shape: tuple[int, ...], arrays: list[Any]) -> bool:
+    """Tell whether these arrays, if there are any, broadcast to just this shape."""
+    try:
+        return not arrays or np.broadcast_shapes(*(each.shape for each in arrays)) == shape
+    except ValueError:
+        return False
 
 
 def _points(model: Model, x: Any, y: Any, weights: Any) -> tuple[list[Any], Any, Any]:
@@ -56,18 +65,12 @@ def _points(model: Model, x: Any, y: Any, weights: Any) -> tuple[list[Any], Any,
         raise TypeError("guess takes real numbers for x, y and weights.")
     floats = [each.dtype for each in (y, *coordinates) if each.dtype.kind == "f"]
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats) if floats else float)
-    try:
-        flat = [
-            xp.broadcast_to(xp.asarray(a, dtype), y.shape).ravel() for a in given for xp in [numpy_for(a)]
-        ]
-    except ValueError:
-        flat = []
-    if not flat or not y.size:
+    if not y.size or not _fills(y.shape, coordinates) or not _fills(y.shape, given):
         raise ValueError(
             f"y has shape {y.shape}, x {[each.shape for each in coordinates]} and weights {given[1].shape}. "
             "Pass one curve, with a point of x for each value; for many curves use jax.vmap."
         )
-    y, weights, *coordinates = flat
+    y, weights, *coordinates = flat = [_flat(each, y.shape, dtype) for each in given]
     xp = numpy_for(flat)
     present = functools.reduce(operator.and_, map(xp.isfinite, flat), weights != 0)
     if not is_traced(present):
@@ -93,7 +96,7 @@ def _masked_batch(size: int, batched: Any, x: Array, present: Array) -> tuple[Ar
 def _guessed(
     model: Model, linear: Any, coordinates: Any, y: Array, weights: Array, known: Values, tables: Any
 ) -> dict[str, Array]:
-    finite = (jnp.where(jnp.isfinite(table), table, 0) for table in tables)
+    finite = (jnp.where(jnp.isfinite(table), table, 0) for table in map(jnp.stack, tables))
     by_function = dict(zip(_functions(model), zip(linear, finite, strict=True), strict=True))
     weights = scaled(weights)[0]
     y, unit = scaled(y * weights)

@@ -18,7 +18,7 @@ _TRUST = 100.0
 
 
 def _ranks(keys: Array, among: Array) -> Array:
-    """Return how many of the marked slots come before each. Comparing all pairs compiles faster than a sort."""
+    """Return how many of the marked slots come before each. This compiles faster than a sort."""
     places = jnp.arange(len(keys))
     before = (keys < keys[:, None]) | (keys == keys[:, None]) & (places < places[:, None])
     return jnp.sum(before & among, axis=1)

@@ -9,9 +9,10 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxlm._arrays import as_array, for_jax, is_foreign
+from jaxlm._arrays import as_array, for_jax, is_foreign, is_table
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_traced
 
@@ -280,9 +281,10 @@ def numbers(given: Any) -> Any:
 
 
 def predictors(x: Any, dimensions: int) -> Any:
-    """Return x as an array, as a pair of them, or for no dimensions as it is."""
+    """Return x as an array, as a pair of them, or for no dimensions as it is unless it is a column."""
     if dimensions < 2:
-        return numbers(x) if dimensions else x
+        is_column = is_foreign(x) and not is_table(x) or isinstance(x, list) and all(map(np.isscalar, x))
+        return numbers(x) if dimensions or is_column else x
     x = numbers(x) if is_foreign(x) else x
     if (len(x) if isinstance(x, list | tuple) else (*jnp.shape(x), 0)[0]) != 2:
         raise ValueError(

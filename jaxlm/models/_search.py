@@ -24,10 +24,10 @@ from jaxlm.models._grid import Grid
 from jaxlm.models._shape import Shape
 
 # Steps after a term is placed, after a spare one is, after one is dropped, and at the end.
-_STEPS_PLACED, _STEPS_SPARE, _STEPS_DROPPED, _STEPS_LAST = 2, 2, 1, 1
-# Marquardt's damping at first, and its factors after a gain and after a loss. With so few steps, a loss must
-# make the next one much shorter.
-_DAMPING, _AFTER_GAIN, _AFTER_LOSS = 1e-2, 0.1, 30.0
+_STEPS_PLACED, _STEPS_SPARE, _STEPS_DROPPED, _STEPS_LAST = 2, 3, 1, 1
+# The damping at first, and its factors after a gain and after a loss. It is a share of the cost, so that
+# steps along a narrow valley, as between decays, lengthen as the fit gets close.
+_DAMPING, _AFTER_GAIN, _AFTER_LOSS = 0.1, 0.5, 10.0
 # In rounding units: what keeps equal columns from breaking a factorisation.
 _RIDGE = 32
 # A candidate that the other columns explain but for this share would need huge amplitudes that cancel.
@@ -35,8 +35,8 @@ _MIN_NOVELTY = 1e-4
 # One whose squared length is less lies among missing points, and its gain is mostly underflow.
 _MIN_LENGTH = 1e-24
 # While peaks are first placed, a candidate's gain is divided by this power of its width. Of two equal peaks
-# that are just resolved, one then wins over a broad candidate that covers both. Spare terms have no such bias,
-# so a faint broad peak still displaces a spike of noise.
+# that are just resolved, one then wins over a broad candidate that covers both. Spare terms have no such
+# bias, so a faint broad peak still displaces a spike of noise.
 _NARROW = 0.6
 
 
@@ -95,13 +95,11 @@ class Found(NamedTuple):
     stiffness: Array
 
 
-def _root(gram: Array, damping: Any = 0) -> Array:
+def _root(gram: Array) -> Array:
     """Return W, with WW' the inverse. Columns of zeros get zeros."""
     lengths, eps = diagonal(gram), np.finfo(gram.dtype).eps
     scales = jnp.where(lengths > np.finfo(gram.dtype).tiny / eps, lax.rsqrt(lengths), 0)
-    unit = jnp.where(
-        np.eye(len(gram), dtype=bool), 1 + _RIDGE * eps + damping, gram * scales * scales[:, None]
-    )
+    unit = jnp.where(np.eye(len(gram), dtype=bool), 1 + _RIDGE * eps, gram * scales * scales[:, None])
     return scales[:, None] * definite_root(unit)
 
 
@@ -156,6 +154,11 @@ class Search:
         turns = []
         for place, group in order:
             turns += phase(self._add, place, _STEPS_PLACED, True, False) * group.size
+        # Those that the user placed came first, when the others were still in their way.
+        for place in [place for place, group in order if group.anchors and self.is_sum]:
+            turns += phase(self._drop, place, 0, True, False) + phase(
+                self._add, place, _STEPS_PLACED, True, False
+            )
         turns[-1] = turns[-1]._replace(is_complete=True)
         for place, group in order[::-1]:
             splits = [self._split] * bool(group.shape._split and group.size > 1)
@@ -311,7 +314,8 @@ class Search:
 
     def _step(self, _: None, state: State, damping: Array, is_placing: Array) -> tuple[Slots, ...]:
         rows, residuals = self._linearised(state, is_placing)
-        root = _root(rows @ rows.T, damping * (np.arange(len(rows)) >= len(state.coefficients)))
+        is_damped = np.diag(np.arange(len(rows)) >= len(state.coefficients))
+        root = _root(rows @ rows.T + jnp.where(is_damped, damping * state.cost, 0))
         steps = self._by_coordinate(jnp.clip(root @ ((rows @ residuals) @ root), -1, 1), state)
         triples = zip(self.groups, state.slots, steps, strict=True)
         return tuple(

@@ -16,7 +16,7 @@ import numpy as np
 from jaxlm.models._model import nonzero
 
 # The terms that bring the error down to the rounding of the sum.
-_TERMS_IN_FLOAT32, _TERMS_IN_FLOAT64 = 18, 36
+_TERMS_IN_FLOAT32, _TERMS_IN_FLOAT64 = 18, 38
 # Olivero and Longbothum's width is good to 2e-4, and each Newton step squares that.
 _NEWTON_STEPS = 2
 _GAUSSIAN_HALF_WIDTH = math.sqrt(2 * math.log(2))
