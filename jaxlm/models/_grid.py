@@ -66,14 +66,14 @@ class Grid(NamedTuple):
       axes: one for each coordinate.
       cells: like x, for the cells into which the points are pooled.
       cell_of: the cell of each point; None if each is its own.
-      has_offset: whether the model has a free constant.
+      only_rising: whether to leave out the candidates that mirror others.
     """
 
     x: Any
     axes: tuple[Axis, ...]
     cells: Any
     cell_of: Any
-    has_offset: bool = False
+    only_rising: bool = False
 
     @classmethod
     def of(cls, *coordinates: Any) -> "Grid":

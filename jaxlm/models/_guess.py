@@ -30,16 +30,18 @@ def guess(model: Model, x: Any, y: Any, weights: Any, known: Values) -> dict[str
         return {name: known[name] for name in model.names}
     shape, (coordinates, y, weights) = numbers(y).shape, _points(model, x, y, weights)
     tables = [each._table(x, known, y.dtype) for each in functions]
-    static = model, tuple(names for names, _ in tables)
+    linear = tuple(names for names, _ in tables)
     starts = {name: numpy_for(value).asarray(value, y.dtype) for name, value in known.items()}
     rows = [[_flat(row, shape, y.dtype) for row in numpy_for(table).asarray(table)] for _, table in tables]
     arrays = coordinates, y, weights, starts, rows
     if coordinates and not is_traced(coordinates) and is_tracing() and is_staging():
-        found = _guessed(*static, *arrays)  # The grid is then laid out in NumPy, and costs no kernels.
+        found = _guessed(model, linear, *arrays)  # The grid is then laid out in NumPy, and costs no kernels.
     else:
-        found = Eager(_guessed, static)(*arrays)
+        found = Eager(_guessed, (model, linear))(*arrays)
     return {
-        name: known[name] if name in known else found[name] for name in model.names if name in found | known
+        name: known[name] if name in known else found[name]
+        for name in model.names
+        if name in known or name in found
     }
 
 

@@ -37,6 +37,17 @@ class Model:
 
     `+` and `*` combine it with another model, or with a function `f(x, a, b)`. It is not meant to be
     subclassed: wrap a function in `Function` instead.
+
+    Examples:
+      >>> import numpy as np
+      >>> from jaxlm import curve_fit, models
+      >>> model = models.Gaussian("peak") + models.Constant()
+      >>> model.names
+      ('peak_height', 'peak_center', 'peak_width', 'offset')
+      >>> x = np.linspace(400, 700, 61)
+      >>> y = 5 - 2 * np.exp(-0.5 * ((x - 589) / 12) ** 2)
+      >>> print(f"{curve_fit(model, x, y).params['peak_center']:.1f}")
+      589.0
     """
 
     __signature__ = _Signature()

@@ -25,7 +25,7 @@ _FURTHER_TURNS = 2
 def guess_any(model: Model, data: Data) -> dict[str, Array]:
     """Return all the parameters that can be guessed."""
     count = max(_openings(model, data), 1)
-    names = [name for term in model._terms for name in _guessable(term, data)]
+    names = [name for term in model._terms for name in _guessable(term, data) if name not in data.known]
     is_given = {term: data.known.keys() >= set(_guessable(term, data)) for term in model._terms}
 
     def opened(opening: int, values: Values, is_set: dict[Term, Any]) -> dict[Term, Any]:

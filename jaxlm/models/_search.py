@@ -48,12 +48,14 @@ class Group(NamedTuple):
       size: how many there are.
       weights: those of the points, times whatever multiplies these terms.
       pinned: the coordinates that the user gave, by name.
+      sign: that of the amplitude that the user gave, or 0.
     """
 
     shape: Shape
     size: int
     weights: Array
     pinned: dict[str, Any]
+    sign: Any
 
     @property
     def anchors(self) -> list[Any] | None:
@@ -174,7 +176,7 @@ class Search:
         # The first turn only fits the fixed columns. Inside the loop that needs no second copy of the code.
         turns = [Turn(lambda _, state, *rest: state.slots, 0, True, False), *self._schedule()]
         kinds = list(dict.fromkeys(turn[:2] for turn in turns))
-        branches = [functools.partial(*kind) for kind in kinds]
+        branches = [functools.partial(action, place) for action, place in kinds]
 
         def take(carry: Any, entry: Any) -> Any:
             (state, best, damping), (kind, is_step, is_placing, is_complete) = carry, entry
@@ -231,28 +233,28 @@ class Search:
         shape, residuals = group.shape, self.y - state.coefficients @ basis
         best = shape._proposal(self.grid, residuals * group.weights, group.weights**2)
         if best is None:
-            candidates = jnp.broadcast_arrays(*shape._candidates(self.grid, group.anchors))
-            candidates = jnp.stack(candidates, dtype=self.y.dtype).reshape(len(candidates), -1)
+            each = jnp.broadcast_arrays(*shape._candidates(self.grid, group.anchors))
+            candidates = jnp.stack(each, dtype=self.y.dtype).reshape(len(each), -1)
             (table,) = shape._columns(self.grid, self.grid.cells, *candidates[:, :, None])
             rows = jnp.vstack([residuals, state.root.T @ basis]) * group.weights
-            gains = self._gains(table, rows, group.weights**2)
+            gains = self._gains(group, table, rows)
             if shape._is_local:
                 gains /= (jnp.maximum(jnp.sum(table**2, axis=1), 1) ** bias).astype(gains.dtype)
             best = candidates[:, jnp.argmax(gains)]
         named = zip(shape._coordinates, best, strict=True)
         return jnp.array([group.pinned.get(name, value) for name, value in named], self.y.dtype)
 
-    def _gains(self, table: Array, rows: Array, mass: Array) -> Array:
+    def _gains(self, group: Group, table: Array, rows: Array) -> Array:
         """Return how much each row of the table would lower the cost.
 
-        `rows` are the residuals and an orthonormal basis, weighted once more; `mass` is the squared weights.
+        `rows` are the residuals and an orthonormal basis, weighted once more.
         """
         # These products are most of the work. All is at most 1, and only the best few gains matter.
         table = table.astype(np.float32)
-        rows, mass = (self.grid.pooled(each.astype(np.float32)) for each in (rows, mass))
+        rows, mass = (self.grid.pooled(each.astype(np.float32)) for each in (rows, group.weights**2))
         (pull, *overlaps), lengths = rows @ table.T, mass @ (table**2).T
         novelty = jnp.maximum(lengths - sum(each**2 for each in overlaps), _MIN_NOVELTY * lengths)
-        return jnp.where(lengths > _MIN_LENGTH, pull**2 / novelty, 0)
+        return jnp.where((lengths > _MIN_LENGTH) & (pull * group.sign >= 0), pull**2 / novelty, 0)
 
     def _add(self, place: int, state: State, damping: Array, is_placing: Array) -> tuple[Slots, ...]:
         coordinates, used = state.slots[place]

@@ -19,11 +19,10 @@ _LOGISTIC_RISE, _STEP_RISE = 2 * math.log(9), 2 * statistics.NormalDist().inv_cd
 _STEEPNESS = 2
 
 
-def _logistic_candidates(axis: Axis, center: Any, has_offset: bool) -> Coordinates:
+def _logistic_candidates(axis: Axis, center: Any, only_rising: bool) -> Coordinates:
     centers, halves = axis.windows(center)
     rates, xp = _STEEPNESS / halves, numpy_for(centers, halves)
-    # On a free constant a falling curve is a rising one of negative height, and maps must not mix the two.
-    if has_offset:
+    if only_rising:
         return centers, rates
     return centers if center is not None else xp.tile(centers, 2), xp.concatenate([rates, -rates])
 
@@ -36,6 +35,7 @@ class Logistic(Shape):
 
     _coordinates = "center", "rate"
     _split = (-1, 1), (1, 1)
+    _is_mirrored = True
 
     def _formula(self, x: Any, height: Any, center: Any, rate: Any) -> Any:
         return height * jax.lax.logistic(1.0 * rate * (x - center))
@@ -44,7 +44,7 @@ class Logistic(Shape):
         return {"rise": _LOGISTIC_RISE / jnp.abs(rate)}
 
     def _candidates(self, grid: Grid, anchors: Coordinates | None) -> Coordinates:
-        return _logistic_candidates(grid.axis, anchors and anchors[0], grid.has_offset)
+        return _logistic_candidates(grid.axis, anchors and anchors[0], grid.only_rising)
 
     def _columns(self, grid: Grid, x: Any, *coordinates: Any) -> list[Any]:
         return [self._formula(x, 1, *coordinates)]
@@ -68,6 +68,7 @@ class Hill(Shape):
     _bounds = {"midpoint": POSITIVE}
     _coordinates = "midpoint", "exponent"
     _split = (-1, 1), (1, 1)
+    _is_mirrored = True
 
     def _formula(self, x: Any, height: Any, midpoint: Any, exponent: Any) -> Any:
         # The limits at zero are written out, since the derivatives of a logarithm there would be NaN.
@@ -80,7 +81,7 @@ class Hill(Shape):
 
     def _candidates(self, grid: Grid, anchors: Coordinates | None) -> Coordinates:
         center = anchors and logarithm(anchors[0])
-        centers, exponents = _logistic_candidates(logarithmic(grid), center, grid.has_offset)
+        centers, exponents = _logistic_candidates(logarithmic(grid), center, grid.only_rising)
         return numpy_for(centers).exp(centers), exponents
 
     def _columns(self, grid: Grid, x: Any, *coordinates: Any) -> list[Any]:

@@ -40,32 +40,59 @@ def scaled(vector: Any) -> tuple[Array, Array]:
 
 def guess_sum(factors: dict[Term, Any], data: Data) -> dict[str, Array]:
     """Return the parameters of a sum of terms, each times its factor, which is None if there is none."""
-    grid = data.grid and data.grid._replace(has_offset=any(isinstance(term, Powers) for term in factors))
+    factors, data = _oriented(factors, data)
     fixed = {term: _columns(term, f, data) for term, f in factors.items() if not isinstance(term, Shape)}
     basis = jnp.array([column for pairs in fixed.values() for column, _ in pairs], data.y.dtype)
     kins, groups, units = _kins(factors, data.known), [], []
     for first, *others in kins:
         weights, unit = _weighted(factors[first], data)
-        pinned = {} if others else first._pinned(first._own(data.known))
-        groups.append(Group(first._sought_with(others), 1 + len(others), weights, pinned))
+        known = {} if others else first._own(data.known)
+        sign = jnp.sign(known.get(first._parameters[0], 0)) if factors[first] is None else 0
+        groups.append(Group(first._sought_with(others), 1 + len(others), weights, first._pinned(known), sign))
         units.append(unit)
-    coefficients, founds = Search(grid, data.y, basis.reshape(-1, len(data.y)), groups).run()
+    coefficients, founds = Search(data.grid, data.y, basis.reshape(-1, len(data.y)), groups).run()
 
     values, supply = dict[str, Any](), iter(coefficients)
     for term, pairs in fixed.items():
         amounts = [next(supply) * unit for _, unit in pairs]
         if isinstance(term, Powers):
-            values.update(zip(term.names, term._found(grid, amounts), strict=True))
+            values.update(zip(term.names, term._found(data.grid, amounts), strict=True))
         else:
             values.update(zip(data.tables[term][0], amounts[:-1], strict=True))
     for terms, group, found, unit in zip(kins, groups, founds, units, strict=True):
-        for shape, mask in assigned(terms, data.known, group.shape, found).items():
-            own, place = (jnp.where(mask, a, 0).sum(axis=1) for a in (found.coefficients, found.coordinates))
-            coordinates = dict(zip(group.shape._coordinates, place, strict=True))
-            values.update(zip(shape.names, shape._found(grid, own * unit, coordinates), strict=True))
-    return {
-        name: jnp.where(jnp.isfinite(value), value, 0).astype(data.y.dtype) for name, value in values.items()
-    }
+        coordinates = dict(zip(group.shape._coordinates, found.coordinates, strict=True))
+        options = {
+            term: dict(
+                zip(
+                    term.names,
+                    term._found(data.grid, list(found.coefficients * unit), coordinates),
+                    strict=True,
+                )
+            )
+            for term in terms
+        }
+        values |= assigned(options, data.known, group.shape, found)
+    finite = {name: jnp.where(jnp.isfinite(value), value, 0) for name, value in values.items()}
+    return {name: value.astype(data.y.dtype) for name, value in finite.items() if name not in data.known}
+
+
+def _oriented(factors: dict[Term, Any], data: Data) -> tuple[dict[Term, Any], Data]:
+    """Settle which way sigmoids face. On a free constant both ways fit alike, and maps must not mix them.
+
+    They rise, unless the user gave a height, or a background, which is then taken off the data.
+    """
+    mirrored = [term for term in factors if isinstance(term, Shape) and term._is_mirrored]
+    if not mirrored:
+        return factors, data
+    y, free = data.y, {}
+    for term, factor in factors.items():
+        if isinstance(term, Powers) and factor is None and data.known.keys() >= set(term.names):
+            y -= term._at(data.grid.x, data.known) * data.weights / data.unit
+        else:
+            free[term] = factor
+    has_height = any(term.names[0] in data.known for term in mirrored)
+    only_rising = not has_height and any(isinstance(term, Powers) for term in free)
+    return free, data._replace(y=y, grid=data.grid._replace(only_rising=only_rising))
 
 
 def _weighted(column: Any, data: Data) -> tuple[Array, Array]:

@@ -45,8 +45,8 @@ class Frame(NamedTuple):
 class Case(NamedTuple):
     """A model, how its parameters are drawn, and what its x is like.
 
-    `far` is the greatest distance of the data from x = 0, in units of their range. `noise` is the range of the
-    noise, in units of the height.
+    `far` is the greatest distance of the data from x = 0, in units of their range. `noise` is the range of
+    the noise, in units of the height.
     """
 
     model: models.Model

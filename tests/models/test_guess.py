@@ -65,7 +65,7 @@ def test_nist_without_a_start(name):
         (models.Step() * DECAY() + CONSTANT, (1, 2, 0.2, 2, 0.55, 0.2)),
         ((GAUSSIAN() + CONSTANT) * DECAY(), (0.4, 6, 0.2, 1, 1, 0.1)),
     ],
-    ids="merged dip broad rise steps beats pulse absorbed".split(),
+    ids=["merged", "dip", "broad", "rise", "steps", "beats", "pulse", "absorbed"],
 )
 def test_harder_sums_and_products(model, truth):
     assert_leads_to(model, X, truth)
@@ -104,6 +104,20 @@ def test_known_starts_come_back_and_steer_the_rest():
     assert start["a_center"] == 5.1
     assert [start["a_height"], start["a_width"], start["b_center"]] == pytest.approx([0.3, 0.15, 2], rel=0.2)
     assert PAIR.guess(X, y, known={"a_width": 0.1})["a_center"] == pytest.approx(5, abs=0.05)
+
+
+def test_a_known_height_tells_a_dip_from_a_peak():
+    y = bell(1, 3, 0.3) + bell(-0.3, 7, 0.3) + NOISE
+    assert jaxlm.curve_fit(GAUSSIAN(), X, y, {"height": -1}).params["center"] == pytest.approx(7, abs=0.02)
+    assert PAIR.guess(X, y, known={"a_height": -1})["a_center"] == pytest.approx(7, abs=0.2)
+
+
+def test_a_falling_sigmoid_has_a_negative_height_unless_the_starts_say_otherwise():
+    model, y = models.Logistic() + CONSTANT, 100 / (1 + np.exp(2 * (X - 4))) + NOISE
+    for known, sign in ({}, -1), ({"height": 100}, 1), ({"offset": 0}, 1), ({"offset": 100}, -1):
+        assert np.sign(model.guess(X, y, known=known)["rate"]) == -sign
+        found = jaxlm.curve_fit(model, X, y, known).params
+        assert [found["height"], found["rate"]] == pytest.approx([100 * sign, -2 * sign], rel=1e-3)
 
 
 def test_a_known_amplitude_leaves_the_scale_to_the_other_factor():
