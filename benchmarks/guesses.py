@@ -12,7 +12,9 @@ from benchmarks.report import table
 from jaxlm import models
 from tests.models import sweeps
 
-CURVES, BRIEF_CURVES = 360, 36
+CURVES, BRIEF_CURVES = 306, 36
+# From lmfit's start a sum of peaks often takes hundreds of steps, so it gets only Gaussians, and fewer.
+PEER_SUMS, PEER_CURVES = ("2 Gaussians + Linear", "3 Gaussians + Linear"), 72
 # The tests, and the choice of the search's thresholds, used lower seeds.
 FIRST_SEED = 18_000
 
@@ -60,26 +62,35 @@ def lmfit_start(terms, curve):
 
 
 def counted(name, count):
-    """Return the shares that reach the best minimum from our guess, in two dtypes, and from lmfit's."""
-    model, reached = sweeps.CASES[name].model, np.zeros((count, 3), bool)
+    """Return how many curves reach the best minimum from our guess, in two dtypes, and from lmfit's."""
+    model, columns = sweeps.CASES[name].model, ([], [], [])
     terms = getattr(model, "parts", [model])
-    has_peer = all(type(term) in PEERS for term in terms) and (len(terms) == 1 or "Linear" in name)
-    for number, row in enumerate(reached):
+    has_peer = name in sweeps.SINGLE and all(type(term) in PEERS for term in terms)
+    for number in range(count):
         curve = sweeps.draw(name, FIRST_SEED + number)
         limit = (1 + sweeps.SAME_COST) * sweeps.cost_from(model, curve, curve.truth)
-        for place, dtype in enumerate((np.float64, np.float32)):
-            row[place] = sweeps.cost_from(model, curve, model.guess(dtype(curve.x), dtype(curve.y))) <= limit
-        # A guess that raises, or is not finite, is a miss.
-        with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError, ArithmeticError):
-            row[2] = has_peer and sweeps.cost_from(model, curve, lmfit_start(terms, curve)) <= limit
-    measure.notice(f"{name}: {reached.sum(axis=0)}, missed {FIRST_SEED + np.flatnonzero(~reached[:, 0])}")
-    return reached.mean(axis=0)[: 2 + has_peer]
+        for column, dtype in zip(columns, (np.float64, np.float32), strict=False):
+            column.append(
+                sweeps.cost_from(model, curve, model.guess(dtype(curve.x), dtype(curve.y))) <= limit
+            )
+        if has_peer or name in PEER_SUMS and number < PEER_CURVES:
+            columns[2].append(lmfit_cost(model, terms, curve) <= limit)
+    measure.notice(f"{name}: missed the seeds {FIRST_SEED + np.flatnonzero(np.logical_not(columns[0]))}")
+    return [f"{np.mean(column):.1%}" if column else None for column in columns]
+
+
+def lmfit_cost(model, terms, curve):
+    """Return the cost of the fit from lmfit's guess; infinity if that raises, or is not finite."""
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError, ArithmeticError):
+        return sweeps.cost_from(model, curve, lmfit_start(terms, curve))
+    return np.inf
 
 
 def run(options):
     names, count = measure.chosen(options, sweeps.CASES), BRIEF_CURVES if options.brief else CURVES
     with measure.workers() as workers:
         shares = list(workers.map(counted, names, [count] * len(names)))
-    rows = [[name, *(f"{s:.1%}" for s in each), None][:4] for name, each in zip(names, shares, strict=True)]
     header = ["model", "jaxlm", "jaxlm, guessed in float32", f"lmfit {lmfit.__version__}"]
-    return f"{table(header, rows)}\n\nEach row has {count} curves."
+    rows = [[name, *each] for name, each in zip(names, shares, strict=True)]
+    note = f"Each row has {count} curves. For sums of peaks, lmfit has the first {min(count, PEER_CURVES)}."
+    return f"{table(header, rows)}\n\n{note}"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -93,21 +94,35 @@ class Function(Term):
         The function is traced afresh, outside the search, so that what it closes over is never stale.
         """
         x = predictors(x, 0)
-        # 1 is the usual start.
-        start = numpy_for(known).array([known.get(name, 1) for name in self.names], dtype)
+        given = {name: known.get(name, 1) for name in self.names}  # 1 is the usual start.
+        flat, shapes = entries(given, dtype), [np.shape(value) for value in given.values()]
+        start, ends = numpy_for(flat).array(list(flat.values()), dtype), np.cumsum([*map(math.prod, shapes)])
 
         def call(vector: Any, x: Any) -> Any:
-            return jnp.asarray(self._formula(x, *jnp.unstack(vector)))
+            parts = zip(ends, shapes, strict=True)
+            each = (vector[end - math.prod(shape) : end].reshape(shape) for end, shape in parts)
+            return jnp.asarray(self._formula(x, *each))
 
         try:
             program, data = stage_with_args(call, start, (x,), self.function)
         except Exception:  # NumPy code fails on a tracer in too many ways to list.
             if is_traced(x, start):
                 raise
-            return (), np.asarray(self._formula(x, *start))[None]
+            return (), np.asarray(self._formula(x, *given.values()))[None]
         places = linear_parameters(program, tuple(range(len(start))))
         table = Eager(_tabulated, (program, places), is_light(program))(data, start)
-        return tuple(self.names[place] for place in places), table  # type: ignore[index]
+        return tuple(name for place, name in enumerate(flat) if place in places), table
+
+
+def entries(values: Values, dtype: Any) -> dict[str, Any]:
+    """Return scalars by name, with `name[0]`, `name[1]`, ... for the entries of an array."""
+    found = {}
+    for name, value in values.items():
+        array = numpy_for(value).asarray(value, dtype)
+        found |= (
+            {f"{name}[{n}]": each for n, each in enumerate(array.ravel())} if array.ndim else {name: array}
+        )
+    return found
 
 
 def _tabulated(program: Program, places: tuple[int, ...], data: Any, start: Any) -> Any:

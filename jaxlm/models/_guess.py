@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxlm._jaxpr.values import is_staging, is_traced, is_tracing, numpy_for
 from jaxlm._numpy.eager import Eager
-from jaxlm.models._function import Function
+from jaxlm.models._function import Function, entries
 from jaxlm.models._grid import Grid
 from jaxlm.models._model import Model, Values, numbers, predictors
 from jaxlm.models._products import guess_any
@@ -31,18 +31,14 @@ def guess(model: Model, x: Any, y: Any, weights: Any, known: Values) -> dict[str
     shape, (coordinates, y, weights) = numbers(y).shape, _points(model, x, y, weights)
     tables = [each._table(x, known, y.dtype) for each in functions]
     linear = tuple(names for names, _ in tables)
-    starts = {name: numpy_for(value).asarray(value, y.dtype) for name, value in known.items()}
     rows = [[_flat(row, shape, y.dtype) for row in numpy_for(table).asarray(table)] for _, table in tables]
-    arrays = coordinates, y, weights, starts, rows
+    arrays = coordinates, y, weights, entries(known, y.dtype), rows
     if coordinates and not is_traced(coordinates) and is_tracing() and is_staging():
         found = _guessed(model, linear, *arrays)  # The grid is then laid out in NumPy, and costs no kernels.
     else:
         found = Eager(_guessed, (model, linear))(*arrays)
-    return {
-        name: known[name] if name in known else found[name]
-        for name in model.names
-        if name in known or name in found
-    }
+    found |= known
+    return {name: found[name] for name in model.names if name in found}
 
 
 def _flat(array: Any, shape: tuple[int, ...], dtype: Any) -> Any:

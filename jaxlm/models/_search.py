@@ -62,6 +62,11 @@ class Group(NamedTuple):
         names = self.shape._coordinates[: self.shape._anchors]
         return [self.pinned[name] for name in names] if self.pinned.keys() >= set(names) else None
 
+    @property
+    def precedence(self) -> tuple[bool, bool]:
+        """Terms that the user placed come first, and then the broad ones."""
+        return not self.anchors, self.shape._is_local
+
 
 class Slots(NamedTuple):
     """The terms of a group: their coordinates, shape (coordinates, slots), and which slots are in use."""
@@ -150,17 +155,14 @@ class Search:
         def phase(action: Any, place: int, steps: int, *flags: bool) -> list[Turn]:
             return [Turn(action, place, *flags)] + [Turn(self._step, None, *flags)] * steps
 
-        order = sorted(
-            enumerate(self.groups), key=lambda pair: (not pair[1].anchors, pair[1].shape._is_local)
-        )
+        order = sorted(enumerate(self.groups), key=lambda pair: pair[1].precedence)
         turns = []
         for place, group in order:
             turns += phase(self._add, place, _STEPS_PLACED, True, False) * group.size
         # Those that the user placed came first, when the others were still in their way.
         for place in [place for place, group in order if group.anchors and self.is_sum]:
-            turns += phase(self._drop, place, 0, True, False) + phase(
-                self._add, place, _STEPS_PLACED, True, False
-            )
+            turns += phase(self._drop, place, 0, True, False)
+            turns += phase(self._add, place, _STEPS_PLACED, True, False)
         turns[-1] = turns[-1]._replace(is_complete=True)
         for place, group in order[::-1]:
             splits = [self._split] * bool(group.shape._split and group.size > 1)
@@ -191,9 +193,9 @@ class Search:
         size = len(self.fixed) + sum(g.shape._column_count * self._slot_count(g) for g in self.groups)
         first = State(empty, zeros(size), zeros((size, size)), zeros(()) + np.inf)
         entries = [(np.int32(kinds.index(turn[:2])), turn.place is None, *turn[2:]) for turn in turns]
-        return lax.scan(take, (first, first, zeros(())), tuple(map(np.array, zip(*entries, strict=True))))[0][
-            1
-        ]
+        schedule = tuple(map(np.array, zip(*entries, strict=True)))
+        (_, best, _), _ = lax.scan(take, (first, first, zeros(())), schedule)
+        return best
 
     def _slot_count(self, group: Group) -> int:
         return group.size + self._has_spare(group)

@@ -7,6 +7,7 @@ import pytest
 
 import jaxlm
 from jaxlm import models
+from jaxlm._numpy.eager import Eager
 from tests.compilations import compilations
 from tests.models import sweeps
 from tests.problems import nist
@@ -156,6 +157,12 @@ def test_the_linear_parameters_of_a_function_are_solved_and_its_defaults_kept():
         )
 
 
+def test_a_function_with_an_array_parameter_is_a_background_too():
+    basis = np.cos(np.outer(X, [0, 0.5, 1]))
+    model, y = GAUSSIAN() + (lambda x, modes: basis @ modes), bell(1, 6, 0.2) + basis @ [30, 9, -7] + NOISE
+    assert model.guess(X, y, known={"modes": np.zeros(3)})["center"] == pytest.approx(6, abs=0.1)
+
+
 def test_a_function_as_a_factor_or_in_plain_numpy():
     start = (GAUSSIAN() * (lambda x: jnp.exp(-x))).guess(X, bell(1000, 6, 0.3) * np.exp(-X))
     assert start["center"] == pytest.approx(6, abs=0.2)
@@ -183,6 +190,16 @@ def test_any_data_give_a_finite_start_within_the_bounds(model, dtype, size):
             for name, value in start.items():
                 assert value.dtype == dtype and np.isfinite(value), name
                 assert np.clip(value, *model.bounds.get(name, (-np.inf, None))) == value, name
+
+
+@pytest.mark.parametrize("model", ALL_KINDS, ids=repr)
+def test_a_concrete_x_in_a_trace_gives_the_same_start(model):
+    x = np.random.default_rng(0).permutation(np.linspace(0.1, 10, 150))
+    y = bell(1, 6, 0.5, x) + np.tanh(x - 3) + 0.01 * np.cos(x**3)
+    x = np.stack([x, np.roll(x, 1)]) if "2D" in repr(model) else x
+    # On NumPy, which spares the test a compilation.
+    traced = Eager(lambda y: model.guess(x, y))(y)
+    assert floats(traced) == pytest.approx(floats(model.guess(x, y)), rel=1e-4)
 
 
 def test_concrete_data_compile_nothing():
