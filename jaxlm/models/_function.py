@@ -116,7 +116,7 @@ class Function(Term):
 
 def entries(values: Values, dtype: Any) -> dict[str, Any]:
     """Return scalars by name, with `name[0]`, `name[1]`, ... for the entries of an array."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in values.items():
         array = numpy_for(value).asarray(value, dtype)
         found |= (

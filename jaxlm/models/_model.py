@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import inspect
-import keyword
 import operator
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -160,7 +159,7 @@ class Term(Model):
 
     def __post_init__(self) -> None:
         label = self.label
-        if not isinstance(label, str) or label and not f"{label}_".isidentifier() or keyword.iskeyword(label):
+        if not isinstance(label, str) or label and not f"{label}_".isidentifier():
             raise (ValueError if isinstance(label, str) else TypeError)(
                 f"The label of a {type(self).__name__} must be a name such as 'main', but got {label!r}. "
                 "It prefixes the parameters, whose values go to the call or in p0."
