@@ -244,7 +244,9 @@ def test_a_function_decorated_with_on_host_is_pickled_by_its_own_name():
 
 def test_stored_maps_and_models_open_whole():
     stored = load(MAPS)
-    np.testing.assert_allclose(stored["model"](T, *[2, 1], *[1, 0, 1], *[0, 3]), 2 * T + 1 + 3 * np.exp(-(T**2) / 2))
+    np.testing.assert_allclose(
+        stored["model"](T, *[2, 1], *[1, 0, 1], *[0, 3]), 2 * T + 1 + 3 * np.exp(-(T**2) / 2)
+    )
     np.testing.assert_allclose(stored["decay"].derived["half_life"].value, 1)
     slope = (T + 0.5) @ Y / np.sum((T + 0.5) ** 2)
     np.testing.assert_allclose(stored["tied"].popt, [slope, slope / 2])

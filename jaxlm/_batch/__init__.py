@@ -186,7 +186,7 @@ def _stage_in_float64(fn: Callable[..., Any], arguments: Arguments, defers: bool
         # The frames hold float64 views of the user's arrays, which would break later float32 calls.
         traceback.clear_frames(error.__traceback__)
         try:
-            with jax.enable_x64(False):
+            with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
                 _stage(plain, arguments, defers)
         except Exception:
             raise error from None

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlm._curve_fit import scipy_options
 from jaxlm._curve_fit.fit import fit_one
 from jaxlm._curve_fit.maps import fit_maps
-from jaxlm._curve_fit.maps.labels import position
+from jaxlm._curve_fit.maps.labels import coordinates, for_global_fit, position
 from jaxlm._curve_fit.noise import NOISES
 from jaxlm._curve_fit.request import Request
 from jaxlm._curve_fit.result import CurveFit
@@ -118,7 +118,7 @@ def curve_fit(
     absolute_sigma = absolute_sigma is not None and check_flag("absolute_sigma", absolute_sigma)
     request = Request(
         f=without_jit(f),
-        xdata=xdata,
+        xdata=coordinates(xdata, ydata),
         ydata=ydata,
         p0=p0,
         sigma=sigma,
@@ -139,7 +139,9 @@ def curve_fit(
         options=options,
     )
     _check_variant(request, mask)
-    return fit_maps(request, mask) if request.is_for_maps else fit_one(request)
+    if request.is_for_maps:
+        return fit_maps(request, mask)
+    return fit_one(request if shared is None else for_global_fit(request))
 
 
 def _check_variant(request: Request, mask: Any) -> None:

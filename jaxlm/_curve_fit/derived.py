@@ -11,7 +11,7 @@ from jax import Array
 from jaxlm._curve_fit.form import Form, unflattened
 from jaxlm._curve_fit.model import Curve
 from jaxlm._jaxpr.settings import unchecked
-from jaxlm._jaxpr.values import numpy_for
+from jaxlm._jaxpr.values import is_traced, numpy_for
 from jaxlm._numpy.eager import Eager
 from jaxlm._solution import Solution
 from jaxlm._uncertainty.errors import Errors, exact_rows
@@ -54,9 +54,15 @@ def _with_errors(model: Model, form: Form, errors: Errors) -> tuple[dict[str, Ar
 @np.errstate(all="ignore")
 def r_squared(curve: Curve, solution: Solution) -> Any:
     """See `CurveFit.r_squared`. It is NaN for a failed fit, and for constant data."""
-    null = curve.noise.null_chisq(curve.observations)
+
+    def of_success(leaf: Any) -> Any:
+        # The NaN of a fit that has failed must not reach a gradient.
+        return jnp.where(solution.success, leaf, jax.lax.stop_gradient(leaf)) if is_traced(leaf) else leaf
+
+    observations, residuals = jax.tree.map(of_success, (curve.observations._replace(x=None), solution.fun))
+    null = curve.noise.null_chisq(observations)
     xp = numpy_for(solution, null)
-    misfit = 2 * solution.cost if solution._setup.f_scale is None else xp.sum(solution.fun**2)
+    misfit = 2 * solution.cost if solution._setup.f_scale is None else xp.sum(residuals**2)
     is_defined = solution.success & (null > 0)
     share = xp.where(is_defined, misfit, 0) / xp.where(is_defined, null, 1)
     return xp.where(is_defined, 1 - share, np.nan).astype(solution.cost.dtype)[()]

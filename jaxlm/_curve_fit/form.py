@@ -1,15 +1,18 @@
 """How a flat vector holds a model's parameters: their names, their shapes, and the ties among them."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlm._jaxpr.settings import checked
+from jaxlm._jaxpr.values import is_traced
 from jaxlm._solve.options import suggestion
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -46,6 +49,15 @@ class Form:
             _Resolved(dict(zip(self.names, unflattened(self.shapes, p), strict=True)), self.ties).values()
         )
 
+    def with_known_ties(self, known: dict[str, Any], dtype: Any) -> dict[str, Any]:
+        """Return these values of some parameters, and those of the ties that read no others."""
+        known, shapes = dict(known), dict(zip(self.names, self.shapes, strict=True))
+        for name, tie in self.ties * len(self.ties):
+            # One that fails for another reason is reported when the model is traced.
+            with contextlib.suppress(Exception):
+                known[name] = _like(name, tie(known), np.zeros(shapes[name], dtype))
+        return known
+
     def completed(self, p: Array) -> Array:
         """Return the vector with the tied parameters at their values."""
         return jnp.concatenate([jnp.ravel(value) for value in self.values(p)])
@@ -65,7 +77,10 @@ class _Resolved(Mapping[str, Any]):
             raise ValueError(f"tied goes round in a circle: {circle}. Leave one of these parameters free.")
         if name in self._pending:
             self._open.append(name)
-            self._values[name] = _like(name, checked(self._pending.pop(name))(self), self._values[name])
+            try:
+                self._values[name] = _like(name, checked(self._pending.pop(name))(self), self._values[name])
+            except jax.errors.JAXTypeError as error:
+                raise TypeError(f"JAX cannot trace tied[{name!r}]. Write it with jax.numpy.") from error
             self._open.pop()
         return self._values[name]
 
@@ -80,7 +95,7 @@ def _like(name: str, value: Any, place: Any) -> Any:
     if value is None or np.iscomplexobj(value) or np.shape(value) not in ((), place.shape):
         wanted = f", or shape {place.shape}" if place.shape else ""
         raise ValueError(f"tied[{name!r}] returned {value!r}. It must return one real number{wanted}.")
-    xp = jnp if isinstance(place, Array) else np
+    xp = jnp if isinstance(place, Array) or is_traced(value) else np
     return xp.broadcast_to(xp.asarray(value, place.dtype), place.shape)[()]
 
 

@@ -1,27 +1,37 @@
 """The start that a ready model guesses for the parameters which the user gave none."""
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxlm._curve_fit.form import unflattened
-from jaxlm._curve_fit.model import Curve
+from jaxlm._curve_fit.model import Curve, at_once
+from jaxlm._curve_fit.noise import Gaussian
 from jaxlm._curve_fit.observations import Observations
 from jaxlm._curve_fit.parameters import Parameters
 from jaxlm._curve_fit.shared import EachCurve
 from jaxlm._jaxpr.values import is_traced, is_tracing, numpy_for
 from jaxlm.models import Model
+from jaxlm.models._structure import offsets, reorderings
 
 Starts = dict[str, Any]
+
+# Another order must explain this much more of the scatter of the data, and ease the ties by this much, where
+# 1 is the most that any order strains one. Else noise would swap the labels of a map.
+_CLEAR_GAIN, _CLEAR_RELIEF = 0.01, 0.5
+# The least that a start may expect, as a share of one count or of a lower mean.
+_LEAST_COUNTS = 0.2
 
 
 def with_guess(parameters: Parameters, curve: Curve) -> Parameters:
     """Return the parameters with whatever starts the model can guess."""
     model, form = curve.model.function, parameters.form
-    if not isinstance(model, Model) or not parameters.unstarted.any():
+    if not isinstance(model, Model) or not np.any(parameters.unstarted & ~form.marks(form.tied)):
         return parameters
     # The solution does not depend on its start.
     observations, *vectors = jax.tree.map(
@@ -32,7 +42,9 @@ def with_guess(parameters: Parameters, curve: Curve) -> Parameters:
         dict(zip(form.names, unflattened(form.shapes, vector), strict=True)) for vector in vectors
     )
     wanted = [name for name in form.names if unstarted[name].all()]
-    known = {name: start[name] for name in form.names if name not in (*wanted, *form.tied)}
+    known = form.with_known_ties(
+        {name: start[name] for name in form.names if name not in wanted}, parameters.start.dtype
+    )
     guess = functools.partial(_of_curve, model, observations.x, observations.y, _weights(observations))
     if isinstance(curve.model, EachCurve):
         guess = functools.partial(_of_curves, model, curve.model, observations)
@@ -56,7 +68,49 @@ def with_guess(parameters: Parameters, curve: Curve) -> Parameters:
     flat = xp.concatenate([part.reshape(-1) for part in parts]).astype(parameters.start.dtype)
     # Bad data are reported as such, and not as a bad start.
     flat = xp.where(xp.isfinite(flat), flat, parameters.start)
+    curve = dataclasses.replace(curve, observations=observations)
+    if form.ties and not any(form.shapes):
+        orders = reorderings(model, [name for name in guessed if name not in (*known, *enclosed)])
+        flat = _in_order_of_ties(curve, flat, np.array(orders)) if len(orders) > 1 else flat
+    if curve.noise.is_known and (
+        free := [name for name in offsets(model) if name in guessed and name not in form.tied]
+    ):
+        flat = _positive(curve, flat, form.marks(free[:1]))
     return parameters._replace(start=flat, unstarted=parameters.unstarted & ~form.marks(guessed))
+
+
+def _in_order_of_ties(curve: Curve, start: Any, orders: np.ndarray) -> Any:
+    """Let like terms change places, if the ties clearly ask for that. A tie such as equal widths does not."""
+
+    def chosen(start: Array, observations: Observations) -> Array:
+        def misfit(p: Array) -> Array:
+            return jnp.sum(
+                Gaussian().residuals(curve.values(p, observations, ()), observations) ** 2,
+                where=observations.usable,
+            )
+
+        starts = start[orders]
+        moves = jnp.abs(jax.vmap(curve.model.form.completed)(starts) - starts)
+        strains = jnp.sum(moves / jnp.maximum(moves.max(axis=0), jnp.finfo(start.dtype).tiny), axis=1)
+        costs = jax.vmap(misfit)(starts)
+        is_better = (costs < costs[0] - _CLEAR_GAIN * Gaussian().null_chisq(observations)) & (
+            strains < strains[0] - _CLEAR_RELIEF
+        )
+        return starts[jnp.argmin(jnp.where(is_better, costs, jnp.inf))]
+
+    return at_once(chosen, start, curve.observations)
+
+
+def _positive(curve: Curve, start: Any, is_offset: np.ndarray) -> Any:
+    """Raise the background until counts are possible everywhere."""
+
+    def raised(start: Array, observations: Observations) -> Array:
+        values, usable = curve.values(start, observations, ()), observations.usable
+        floor = _LEAST_COUNTS * jnp.minimum(jnp.mean(observations.y, where=usable), 1)
+        lack = floor - jnp.min(values, where=usable, initial=jnp.inf)
+        return start + jnp.where(is_offset & (lack > 0), lack, 0).astype(start.dtype)
+
+    return at_once(raised, start, curve.observations)
 
 
 def _encloses(model: Model, name: str, lower: Any, upper: Any) -> bool:

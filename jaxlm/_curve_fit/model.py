@@ -20,8 +20,10 @@ from jaxlm._curve_fit.observations import Observations
 from jaxlm._curve_fit.parameters import Parameters
 from jaxlm._curve_fit.units import unit_of
 from jaxlm._jaxpr.captured import Captured
+from jaxlm._jaxpr.program import Program, stage_with_args
 from jaxlm._jaxpr.settings import checked, unchecked
 from jaxlm._jaxpr.values import is_tracing
+from jaxlm._numpy.eager import Eager, is_light
 from jaxlm._objective.host import HostFunction
 from jaxlm._solution import Solution
 from jaxlm._solve.problem import Problem
@@ -113,6 +115,17 @@ def _prepared(
     return Call(function, form, (raw_x, args), result)
 
 
+def at_once(function: Callable[..., Any], first: Any, *args: Any) -> Any:
+    """Return `function(first, *args)`, without the compiling that JAX would do for each operation."""
+    if is_tracing():
+        return function(first, *args)
+    try:
+        program, data = stage_with_args(function, first, args)
+    except jax.errors.JAXTypeError:  # A NumPy function among ready models.
+        return function(first, *args)
+    return Eager(Program.__call__, (program,), is_light(program))(data, first)
+
+
 def warn_of_host(name: str, call: Call) -> None:
     """Warn, once for each model, if it runs on the host."""
     function = getattr(call.function, "func", call.function)
@@ -182,14 +195,14 @@ class Curve:
 
     @unchecked
     def _residuals(self, transform: Transform, p: Array, observations: Observations, args: Any) -> Array:
-        values = self._values(p, observations, args)
+        values = self.values(p, observations, args)
         # A model that works in float32 limits the accuracy, and the solver learns that from the dtype.
         return _transformed(transform, observations, values).astype(values.dtype)
 
     @unchecked
     def _jacobian(self, transform: Transform, p: Array, observations: Observations, args: Any) -> Array:
         assert isinstance(self.jac, Call)
-        values, matrix = self._values(p, observations, args), self.jac(p, observations.x, args)
+        values, matrix = self.values(p, observations, args), self.jac(p, observations.x, args)
         matrix, shape = matrix.T if self.transposed else matrix, (values.size, p.size)
         if matrix.shape not in (shape, (*values.shape, p.size)) and (
             p.size > 1 or matrix.shape != values.shape
@@ -208,7 +221,8 @@ class Curve:
 
         return jax.vmap(chain, 1, -1)(matrix).reshape(shape)
 
-    def _values(self, p: Array, observations: Observations, args: Any) -> Array:
+    def values(self, p: Array, observations: Observations, args: Any) -> Array:
+        """Return the model's values, shaped like the data."""
         values, shape = self.model(p, observations.x, args), observations.y.shape
         if jnp.iscomplexobj(values):
             raise TypeError(
@@ -217,7 +231,7 @@ class Curve:
         if values.shape not in ((), shape) and shape != ():
             raise ValueError(
                 f"ydata has shape {shape}, but f returns shape {values.shape}. Make them match: check the "
-                f"lengths of xdata and ydata, and {'ravel a column' if self.is_plain else 'the axis'}."
+                "lengths of xdata and ydata, and ravel a column. For many curves, pass the axis along each."
             )
         values = values if values.dtype in (np.float32, np.float64) else values.astype(p.dtype)
         return jnp.broadcast_to(values, shape or values.shape)

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm._arrays import as_array, by_label, labels_of
+from jaxlm._arrays import as_array, by_label, is_table, labels_of
 from jaxlm._curve_fit.form import Form, Shapes, as_ties, check_known, spans_of, unflattened
-from jaxlm._jaxpr.values import is_number, is_traced, numpy_for
+from jaxlm._jaxpr.values import is_array, is_number, is_traced, numpy_for
 from jaxlm._solve.labels import as_flags, warn_of_pairs
+from jaxlm._solve.named_bounds import as_sides
 from jaxlm._solve.parameters import plain_start
 from jaxlm.models import Model
 
@@ -55,7 +56,10 @@ class Parameters(NamedTuple):
         # A default start is inside the box as read. For a list of tuples, try the one without bounds.
         as_in_minimize = p0 is None and type(bounds) is list and type(bounds[0]) is tuple
         warn_of_pairs(bounds, np.ones(len(names)) if as_in_minimize else start)
-        return cls(form, start, lower, upper, _held(form, fixed), ~form.marks([*given, *form.tied]))
+        held, unstarted = _held(form, fixed), ~form.marks(given)
+        if isinstance(f, Model) and held is not None and not is_traced(held):
+            _check_started(form, held & unstarted & ~form.marks(form.tied))
+        return cls(form, start, lower, upper, held, unstarted)
 
     @property
     def spans(self) -> tuple[range, ...]:
@@ -148,9 +152,13 @@ def _bounds(form: Form, bounds: Any, natural: Mapping[str, Any]) -> tuple[Any, A
         bounds = None, None
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = bounds.lb, bounds.ub
-    elif isinstance(bounds, Mapping) and all(map(_is_pair, bounds.values())):
-        bounds = [{name: pair[side] for name, pair in bounds.items()} for side in (0, 1)]
-    if not _is_pair(bounds):
+    elif isinstance(bounds, Mapping) and all(pair is None or _is_pair(pair) for pair in bounds.values()):
+        pairs = {
+            name: pair if is_array(pair) or pair is None or type(pair) is list else tuple(pair)
+            for name, pair in bounds.items()
+        }
+        bounds = as_sides(pairs) or (None, None)
+    if not _is_pair(bounds) or is_table(bounds):
         raise ValueError(
             "bounds must be a pair (lower, upper), such as (0, None) or ([0, 0], [1, 5]), or a pair for each "
             "name, such as {'rate': (0, None)}."
@@ -183,6 +191,12 @@ def _held(form: Form, fixed: Any) -> Any:
     if not is_traced(mask) and np.any(mask & is_tied):
         raise ValueError(f"{_first_name(form, mask & is_tied)!r} is in both fixed and tied. Drop one.")
     return mask | is_tied if is_traced(mask) or np.any(mask | is_tied) else None
+
+
+def _check_started(form: Form, unstarted: np.ndarray) -> None:
+    if unstarted.any():
+        name = _first_name(form, unstarted)
+        raise ValueError(f"fixed names {name!r}, which would be held at a rough guess. Pass its value in p0.")
 
 
 def mask_of(label: str, form: Form, given: Any) -> Any:

@@ -57,7 +57,7 @@ def draw(fit: Any, curve: Curve, axes: Any, level: float) -> Any:
     for panel in lower:
         panel.axhline(0, color=_FIT_COLOUR, linewidth=1)
         panel.plot(x[kept], -residuals[kept], "o", **dots)
-        limit = 1.2 * np.abs(residuals[kept]).max() or 1
+        limit = 1.2 * np.abs(residuals[kept & np.isfinite(residuals)]).max(initial=0) or 1
         panel.set_ylim(-limit, limit)
         panel.set_ylabel("residual / σ" if weighted or curve.noise.is_known else "data − fit")
     (lower[0] if lower else upper).set_xlabel("x" if has_axis else "point")

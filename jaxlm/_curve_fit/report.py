@@ -190,18 +190,27 @@ def _of_failure(fit: Any) -> _Report:
     return _Report(title, ("parameter", "last tried", "", ""), rows, [advice(fit)])  # type: ignore[arg-type]
 
 
+def _rows_of_batch(name: str, value: Any, error: Any, side: Any, *kind: str) -> list[tuple[str, ...]]:
+    places: Any = np.ndindex(value.shape[1:]) if value[0].size <= _MAX_ENTRIES else [()]
+    return [
+        _medians(f"{name}{list(at) or ''}", value[:, *at], error[:, *at], side[:, *at], *kind)
+        for at in places
+    ]
+
+
 def _of_batch(fit: Any) -> _Report:
     good = np.asarray(fit.success)
     summary, *counts = fit.solution.message.splitlines()
     rows: list[tuple[str, ...]] = []
     if good.any():
         vectors = fit.popt, fit._uncertainty.stderr, fit.solution.active
-        rows = [_medians(*each) for each in _by_name(fit, *(np.asarray(vector)[good] for vector in vectors))]
+        for name, *parts in _by_name(fit, *(np.asarray(vector)[good] for vector in vectors)):
+            rows += _rows_of_batch(name, *parts, *["tied"] * (name in getattr(fit, "_tied", ())))
         for name, estimate in fit.derived.items():
             value, error = (np.asarray(part)[good] for part in estimate)
-            rows.append(_medians(name, value, error, 0, "derived"))
+            rows += _rows_of_batch(name, value, error, np.zeros(value.shape), "derived")
     tallies = [line.partition(":")[0] for line in counts]
-    failures = [f"Statuses: {', '.join(tallies)}."]
+    failures = [f"Statuses: {', '.join(tallies)}.", *fit._units]
     failures += [
         line for line in counts if Status.NOISE_FLOOR < Status[line.split()[1].rstrip(":")] < Status.MASKED
     ]

@@ -1,6 +1,7 @@
 """What `curve_fit` returns."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar
@@ -13,7 +14,7 @@ from jax import Array
 from jaxlm._curve_fit import plot, report
 from jaxlm._curve_fit.derived import figures, r_squared
 from jaxlm._curve_fit.form import Shapes, unflattened
-from jaxlm._curve_fit.model import Curve
+from jaxlm._curve_fit.model import Curve, at_once
 from jaxlm._curve_fit.observations import as_floats, as_predictors
 from jaxlm._curve_fit.parameters import mask_of
 from jaxlm._curve_fit.source import Source
@@ -194,18 +195,21 @@ class CurveFit:
 
         labels: dict[str, None] = {}
 
-        def terms(x: Any, *values: Any) -> Array:
+        @unchecked
+        def terms(place: int, x: Any, *values: Any) -> Array:
             found = model.components(x, dict(zip(self._names, values, strict=True)))
             labels.update(dict.fromkeys(found))
-            return jnp.stack(jnp.broadcast_arrays(*found.values()))
-
-        def of_one(place: int, p: Array, x: Any) -> Array:
-            return dataclasses.replace(curve.model, function=lambda *given: terms(*given)[place])(p, x, ())
+            return list(found.values())[place]
 
         def of_all(p: Array, x: Any) -> list[Array]:
-            return [of_one(0, p, x), *(of_one(place, p, x) for place in range(1, len(labels)))]
+            def of_one(place: int) -> Array:
+                return dataclasses.replace(call, function=functools.partial(terms, place))(p, x, ())
 
-        values = call_in_float64(of_all, self.popt, self._predictors(curve, xdata), model=of_all)
+            return [of_one(0), *map(of_one, range(1, len(labels)))]
+
+        x = self._predictors(curve, xdata)
+        call = curve.model if xdata is None else curve.model.at(x)
+        values = call_in_float64(functools.partial(at_once, of_all), self.popt, x, model=of_all)
         return dict(zip(labels, values, strict=True))
 
     @unchecked

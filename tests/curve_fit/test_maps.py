@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from unittest import mock
 
 import dask.array
 import dask.distributed
@@ -17,6 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlm
 from jaxlm import Status
+from jaxlm._curve_fit.maps import routes
 from tests import compilations
 
 matplotlib.use("agg")
@@ -92,7 +94,7 @@ def test_masked_and_broken_pixels_differ_and_raise_nothing(maps):
     report = repr(pickle.loads(pickle.dumps(some)))
     assert f"{solved.sum()} of {TISSUE.sum()} fits succeeded" in report
     assert f"{(~TISSUE).sum()} MASKED" in report and "1 NONFINITE_RESIDUAL" in report
-    assert "FAILED" in repr(some.pixel(1, 2))
+    assert "FAILED" in repr(some.pixel(1, 2)) and some.plot(pixel=(1, 2)).axes
     with pytest.raises(ValueError, match="is masked"):
         some.pixel(0, 0)
     with pytest.raises(ValueError, match="ydata holds NaN"):
@@ -152,11 +154,14 @@ def test_under_a_transformation_it_is_a_vmap(maps):
 
     def total(scale, cube, mask):
         found = jaxlm.curve_fit(decay, scale * T, cube, [2, 1], axis=-1, mask=mask)
-        return jnp.where(mask, found.params["rate"], 0).sum(), found
+        # The scale of x has no effect on r².
+        return jnp.where(found.success, found.params["rate"] + found.r_squared, 0).sum(), found
 
-    (slope, gradient), found = jax.jit(jax.grad(total, (0, 1), has_aux=True))(1.0, cube, TISSUE)
+    mask = TISSUE.copy()
+    mask[0, 0] = True  # This pixel fails.
+    (slope, gradient), found = jax.jit(jax.grad(total, (0, 1), has_aux=True))(1.0, cube, mask)
     assert_allclose(found.popt, np.where(TISSUE[..., None], maps.popt, np.nan), rtol=1e-6)
-    assert_array_equal(found.solution.status == Status.MASKED, ~TISSUE)
+    assert_array_equal(found.solution.status == Status.MASKED, ~mask)
     assert slope == pytest.approx(-maps.params["rate"][TISSUE].sum(), 1e-6)
     assert not gradient[~TISSUE].any() and gradient[TISSUE].all()
     # A mask that is known spares the work, and gives the same structure.
@@ -235,6 +240,8 @@ def test_a_cluster_fits_a_zarr_store_and_each_worker_compiles_once(maps, tmp_pat
         ({"p0": {"rate": RATES.T}}, r"a map has shape \(5, 7\)"),
         ({"p0": np.ones((5, 7, 3))}, "p0 has 3 values"),
         ({"sigma": np.ones(7)}, "of a map"),
+        ({"ydata": CUBE[:, 0, :5], "sigma": np.ones(5)}, "of a curve and of a map"),
+        ({"ydata": LABELLED, "mask": xarray.DataArray(TISSUE, dims=("y", "z"))}, "mask has the dimensions"),
         ({"dtype": int}, "dtype must be"),
         ({"callback": print}, "axis cannot go with callback"),
         ({"full_output": True}, "axis cannot go with full_output"),
@@ -253,3 +260,56 @@ def test_names_stay_plain_text(maps):
     for figure in renamed.plot(), fit(LABELLED.rename(y=name), "t").plot(), fit(CUBE[0]).plot():
         figure.canvas.draw()  # This raises for mathematics that is not valid.
     assert renamed.plot().axes[0].get_title() == name
+
+
+def test_lazy_maps_and_pixels_use_the_arguments_as_they_were(maps):
+    t, scale, cube = T.copy(), 1.0, CUBE.copy()
+    lazy = jaxlm.curve_fit(
+        lambda t, a, k: decay(t, a, scale * k), t, dask.array.from_array(CUBE), [2, 1], axis=-1, chunk_size=8
+    )
+    eager = fit(cube, xdata=t)
+    t *= 2
+    scale = 5.0
+    assert_allclose(lazy.compute().popt, maps.popt, rtol=1e-9)
+    assert_allclose(eager.pixel((1, 1)).solution.fun, maps.pixel(1, 1).solution.fun)
+    cube -= 1
+    with pytest.raises(ValueError, match="one has changed since"):
+        eager.pixel(1, 1)
+
+
+def sorted_out(ydata, axis, **arguments):
+    """Return each argument as the first pixel gets it, with nothing compiled."""
+    with (
+        mock.patch.object(routes, "in_chunks", side_effect=InterruptedError) as run,
+        pytest.raises(InterruptedError),
+    ):
+        jaxlm.curve_fit(decay, **{"xdata": T, "ydata": ydata, "axis": axis} | arguments)
+    return routes.for_pixel(run.call_args.args[0], 0)
+
+
+def test_shapes_and_labels_that_could_mislead():
+    cube = RNG.random((12, 12, 12))
+    assert_array_equal(sorted_out(cube, (-1, -2), xdata=(T, T)).ydata, cube[0])
+    covariance = 0.5 ** abs(T[:, None] - T)
+    assert_array_equal(sorted_out(cube, -1, sigma=covariance).sigma, covariance)
+    assert sorted_out(cube, -1, sigma=np.full((12, 12), 3.0)).sigma == 3
+    starts = xarray.Dataset({"rate": (("x", "y"), RATES.T), "height": 7.0})
+    for p0 in starts, starts.to_array():
+        assert sorted_out(LABELLED, "t", p0=p0).p0 == {"rate": RATES[0, 0], "height": 7}
+    y, t = sorted_out(LABELLED, ("t", "y"), xdata=("y", "t")).xdata
+    assert_array_equal([y, t], np.meshgrid(LABELLED.y, T, indexing="ij"))
+
+
+def test_a_global_fit_goes_by_labels_too():
+    curves, sigma = LABELLED[0], xarray.DataArray(RNG.uniform(1, 2, (12, 7)), dims=("t", "x"))
+    labelled = jaxlm.curve_fit(decay, "t", curves, [2, 1], sigma, shared="height", axis="t")
+    assert_allclose(
+        labelled.pcov, jaxlm.curve_fit(decay, T, CUBE[0], [2, 1], sigma.T.data, shared="height").pcov
+    )
+    with pytest.raises(ValueError, match="xdata has other coordinates"):
+        jaxlm.curve_fit(decay, curves.t[::-1], curves, shared="height")
+
+
+def test_jaxs_checks_find_nothing():
+    with jax.numpy_dtype_promotion("strict"), jax.transfer_guard("disallow"):
+        assert fit(mask=dask.array.from_array(TISSUE)).plot(pixel=(1, 2)).axes

@@ -102,3 +102,46 @@ def test_the_plot_has_each_component(fit):
     dashed = [line for line in fit.plot().axes[0].lines if line.get_linestyle() == "--"]
     assert len(dashed) == 3
     assert_allclose(sum(line.get_ydata() for line in dashed), PEAKS(dashed[0].get_xdata(), *fit.popt))
+
+
+@pytest.mark.parametrize("splitting", [-40, 40])
+def test_a_tie_says_which_peak_is_which(splitting):
+    found = jaxlm.curve_fit(PEAKS, X, Y, tied={"side_center": lambda p: p["main_center"] + splitting})
+    assert found.params["main_center"] == pytest.approx(450 - splitting / 2, abs=0.1)
+
+
+def test_a_tie_on_a_known_start_steers_the_other_terms():
+    model, y = PEAKS + models.Gaussian("third"), Y + 2 * bell(410, 2)
+    found = jaxlm.curve_fit(
+        model, X, y, {"main_center": 430}, tied={"side_center": lambda p: p["main_center"] + 40}
+    )
+    assert found.params["third_center"] == pytest.approx(410, abs=0.1)
+
+
+def test_equal_widths_leave_the_order_alone():
+    for heights in (9, 4), (4, 9):
+        y = heights[0] * bell(430, 4) + heights[1] * bell(470, 6)
+        found = jaxlm.curve_fit(PEAKS, X, y, tied={"side_width": lambda p: p["main_width"]})
+        assert found.params["main_center"] < found.params["side_center"]
+
+
+def test_counts_get_a_start_at_which_they_are_possible():
+    model = models.Gaussian() + models.Constant()
+    for counts in np.random.default_rng(0).poisson(30 * bell(450, 7) + 0.5, (12, X.size)):
+        found = jaxlm.curve_fit(model, X, counts, noise="poisson")
+        assert model(X, *found.popt).sum() == pytest.approx(counts.sum())  # As at any Poisson maximum.
+
+
+def test_a_fixed_parameter_needs_its_value():
+    with pytest.raises(ValueError, match="fixed names 'slope'.*Pass its value in p0"):
+        jaxlm.curve_fit(PEAKS, X, Y, fixed="slope")
+
+
+def test_jaxs_checks_find_nothing():
+    with (
+        jax.numpy_dtype_promotion("strict"),
+        jax.transfer_guard("disallow"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        found = jaxlm.curve_fit(PEAKS, X, Y, tied={"side_center": lambda p: p["main_center"] + 40.0})
+        assert found.plot().axes

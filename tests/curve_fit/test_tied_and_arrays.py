@@ -177,6 +177,8 @@ def test_r_squared_compares_with_the_best_constant_over_the_points_that_count(si
         ({"tied": {"slow": lambda p: p["fast"], "fast": lambda p: p["slow"]}}, "fast -> slow -> fast"),
         ({"tied": {"slow": lambda p: p["fast"] * T}}, "must return one real number"),
         ({"tied": dict.fromkeys([*START, "slow_rate"], abs)}, "Leave at least one free"),
+        ({"tied": {"slow": lambda p: np.sqrt(p["fast"])}, "sigma_x": 1}, r"cannot trace tied\['slow'\]"),
+        ({"p0": {"fast": [1, 2]}, "bounds": {"fast": [(2, 4), (3, 8)]}}, "Write a tuple of lists"),
         ({"fixed": ["slow_rate"]}, "both fixed and tied"),
         ({"bounds": {"slow_rate": (0, 1)}}, "which is tied"),
         ({"p0": {"fast": [1, 2]}, "bounds": {"fast": ([0, 0, 0], None)}}, r"shape \(3,\) for 'fast'"),

@@ -11,9 +11,9 @@ from jaxlm._curve_fit.maps import routes
 from jaxlm._curve_fit.maps.labels import Labels, is_labelled
 from jaxlm._curve_fit.maps.pixels import Pixels
 from jaxlm._curve_fit.maps.result import Maps
+from jaxlm._curve_fit.maps.snapshot import Snapshot
 from jaxlm._curve_fit.request import Request
 from jaxlm._curve_fit.units import Units
-from jaxlm._jaxpr.captured import Captured
 from jaxlm._jaxpr.values import is_tracing
 
 _OF_BATCH = "dtype", "progress", "chunk_size", "devices"
@@ -41,11 +41,10 @@ def fit_maps(request: Request, mask: Any) -> Maps:
     else:
         fits = routes.in_chunks(pixels, running)
     maps = Maps(*(getattr(fits, field.name) for field in dataclasses.fields(fits)))
-    template = pixels.template
     vars(maps).update(
         _pixels=pixels,
-        _captured=Captured(template.f, template.jac, template.args, template.tied).keep_arrays(),
-        _units=Units.of(template.xdata, None).sentences(),
+        _snapshot=Snapshot(pixels.template),
+        _units=Units.of(pixels.template.xdata, None).sentences(),
         _labels=Labels.of(request.ydata, pixels.columns[0].inner) if is_labelled(request.ydata) else None,
     )
     return maps

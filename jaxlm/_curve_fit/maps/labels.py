@@ -1,12 +1,15 @@
 """The names and coordinates of xarray's data. That package is imported only to build a `Dataset`."""
 
+import dataclasses
+import functools
 import sys
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlm._arrays import is_lazy
+from jaxlm._arrays import is_lazy, map_leaves
+from jaxlm._curve_fit.request import Request
 
 
 class Labels(NamedTuple):
@@ -37,6 +40,50 @@ def position(axis: Any, ydata: Any) -> Any:
     if axis not in ydata.dims:
         raise ValueError(f"axis={axis!r} is no dimension of ydata, which has {list(ydata.dims)}.")
     return ydata.dims.index(axis)
+
+
+def coordinates(xdata: Any, ydata: Any) -> Any:
+    """Return `xdata` with the coordinates of `ydata` for their names."""
+    if isinstance(xdata, list | tuple) and xdata and all(isinstance(name, str) for name in xdata):
+        return tuple(coordinates(name, ydata) for name in xdata) if is_labelled(ydata) else xdata
+    if not isinstance(xdata, str) or not is_labelled(ydata):
+        return xdata
+    if xdata not in ydata.coords:
+        raise ValueError(f"xdata={xdata!r} is no coordinate of ydata, which has {list(ydata.coords)}.")
+    return ydata.coords[xdata]
+
+
+def by_names(given: Any, ydata: Any) -> Any:
+    """Return a dict for a `Dataset`, or for a `DataArray` with names along a dimension of its own."""
+    if "xarray" in sys.modules and isinstance(given, sys.modules["xarray"].Dataset):
+        return dict(given)
+    own = [dim for dim in given.dims if dim not in getattr(ydata, "dims", ())] if is_labelled(given) else []
+    named = [dim for dim in own if dim in given.coords and given[dim].dtype.kind in "OUT"]
+    if len(named) != 1:
+        return given
+    return {str(name): given.sel({named[0]: name}, drop=True) for name in given[named[0]].values}
+
+
+def for_global_fit(request: Request) -> Request:
+    """Return a request with `shared` in which each `DataArray` is laid out as `ydata` is."""
+    ydata, axis = request.ydata, -1 if request.axis is None else request.axis
+    if not is_labelled(ydata) or not isinstance(axis, int) or not -ydata.ndim <= axis < ydata.ndim:
+        return request
+    along = ydata.dims[axis]
+
+    def laid_out(name: str, dims: list[Hashable], leaf: Any) -> Any:
+        if not is_labelled(leaf) or not leaf.ndim:
+            return leaf
+        return np.asarray(aligned(name, leaf, ydata, [along] if leaf.dims == (along,) else dims))
+
+    whole, curves = list(ydata.dims), [dim for dim in ydata.dims if dim != along]
+    given = {name: (getattr(request, name), whole) for name in ("xdata", "sigma")}
+    given |= {name: (by_names(getattr(request, name), ydata), curves) for name in ("p0", "bounds")}
+    changes = {
+        name: map_leaves(functools.partial(laid_out, name, dims), tree)
+        for name, (tree, dims) in given.items()
+    }
+    return dataclasses.replace(request, **changes)
 
 
 def unlabelled(array: Any) -> Any:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxlm._arrays import as_array, is_lazy, is_table, is_times, labels_of, map_leaves
-from jaxlm._curve_fit.maps.labels import aligned, is_labelled, unlabelled
+from jaxlm._curve_fit.maps.labels import aligned, by_names, is_labelled, unlabelled
 from jaxlm._curve_fit.request import Request
 from jaxlm._jaxpr.values import is_traced, numpy_for
 
@@ -37,6 +37,8 @@ class _Slot:
     place: int
 
 
+# About what a matrix that was computed in float32 is good to.
+_ROUNDING = 1e-5
 _MAPPED = "ydata", "xdata", "p0", "sigma", "sigma_x", "bounds"
 
 
@@ -96,11 +98,6 @@ class _Sorter:
         self.columns = [Column(y, self.axes)]
 
     def predictors(self, xdata: Any) -> Any:
-        if isinstance(xdata, str):
-            if not is_labelled(self.ydata) or xdata not in self.ydata.coords:
-                raise ValueError(f"xdata={xdata!r} is no coordinate of ydata. Pass an array.")
-            xdata = self.ydata.coords[xdata]
-
         def sort(leaf: Any) -> Any:
             if self._has_labels(leaf):
                 return self._by_labels("xdata", leaf, along_points=True)
@@ -116,12 +113,18 @@ class _Sorter:
         if given is None or name == "sigma_x" and isinstance(given, list | tuple):
             return given
         array = _as_source(name, given)
-        shape = tuple(array.shape)
+        shape, size = tuple(array.shape), math.prod(self.points)
+        if name == "sigma" and shape == (size, size) and _is_covariance(array):
+            return given
         if len(shape) == len(self.shape) and all(a in (1, b) for a, b in zip(shape, self.shape, strict=True)):
             return self._add(array if shape == self.shape else _broadcast(array, self.shape), self.axes)
-        if shape == self.image != self.points:
+        if shape == self.image == self.points and size > 1:
+            raise ValueError(
+                f"{name} has shape {shape}, which is that of a curve and of a map. Give it all the "
+                "axes of ydata, with a length of 1 where it does not vary."
+            )
+        if shape == self.image:
             return self._add(array, ())
-        size = math.prod(self.points)
         if name == "sigma" and math.prod(shape) > 1 and shape not in (self.points, (size,), (size, size)):
             raise ValueError(
                 f"sigma has shape {shape}. Pass a scalar, or the shape of one curve, {self.points}, of a "
@@ -138,6 +141,7 @@ class _Sorter:
 
     def by_parameter(self, name: str, given: Any) -> Any:
         """Sort an entry for each parameter, or one array whose last axis goes over the parameters."""
+        given = by_names(given, self.ydata)
         if isinstance(given, Mapping | list | tuple) or labels_of(given) and not is_labelled(given):
             return self._entries(name, given)
         if np.ndim(given) <= 1 and not self._has_labels(given):
@@ -151,7 +155,11 @@ class _Sorter:
         return slot
 
     def mask(self, mask: Any) -> Any:
-        if self._has_labels(mask) and set(mask.dims) <= set(self._dims(False)):
+        if self._has_labels(mask):
+            if not set(mask.dims) <= set(self._dims(False)):
+                raise ValueError(
+                    f"mask has the dimensions {mask.dims}. Give it those of a map, {self._dims(False)}."
+                )
             mask = aligned("mask", mask, self.ydata, self._dims(False))
         mask = mask if is_traced(mask) or is_lazy(mask) else np.ma.filled(as_array(mask), False)
         if mask.dtype != bool or mask.shape != self.image:
@@ -164,7 +172,9 @@ class _Sorter:
     def _entries(self, name: str, given: Any) -> Any:
         if isinstance(given, Mapping) and not hasattr(given, "valuesdict"):
             return {key: self._entry(name, entry) for key, entry in given.items()}
-        return [self._entry(name, entry) for entry in given] if isinstance(given, list | tuple) else given
+        if not isinstance(given, list | tuple):
+            return given
+        return (list if type(given) is list else tuple)(self._entry(name, entry) for entry in given)
 
     def _entry(self, name: str, given: Any) -> Any:
         if self._has_labels(given):
@@ -207,7 +217,7 @@ class _Sorter:
 
 
 def axes_of(axis: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the axes along a curve, counted from the first."""
+    """Return the axes along a curve, counted from the first, in the order that the data have them."""
     try:
         axes = tuple(range(len(shape))[operator.index(a)] for a in (axis if type(axis) is tuple else [axis]))
     except (TypeError, IndexError):
@@ -219,7 +229,7 @@ def axes_of(axis: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
         )
     if 0 in shape:
         raise ValueError(f"ydata is empty, with shape {shape}. Pass at least one curve.")
-    return axes
+    return tuple(sorted(axes))
 
 
 def _as_source(name: str, given: Any) -> Any:
@@ -234,6 +244,16 @@ def _as_source(name: str, given: Any) -> Any:
         return as_array(given)
     except ValueError as error:
         raise ValueError(f"{name} is ragged. Pad the curves with NaN, and pass nan_policy='omit'.") from error
+
+
+def _is_covariance(array: Any) -> bool:
+    """Tell a covariance matrix from deviations of the same shape, which are hardly ever positive definite."""
+    if not isinstance(array, np.ndarray) or np.ma.isMaskedArray(array) or not np.isfinite(array).all():
+        return False
+    if not np.allclose(array, array.T, rtol=_ROUNDING, atol=0) or np.any(np.diagonal(array) <= 0):
+        return False
+    spread = np.sqrt(np.diagonal(array), dtype=float)
+    return bool(np.linalg.eigvalsh(array / spread / spread[:, None])[0] > _ROUNDING**2)
 
 
 def _broadcast(array: Any, shape: tuple[int, ...]) -> Any:

@@ -13,6 +13,9 @@ _COLUMNS = 4
 _PANEL_INCHES = 3.4, 2.8
 # The colours span these percentiles, so that a few wild pixels do not flatten the rest.
 _RANGE = 1, 99
+_MAX_OBLONG = 3
+# Steps that differ by less than this share of one are drawn as equal.
+_EVEN = 0.01
 _SUCCESS, _MASKED = "#cfe3d4", "#ffffff"
 _FAILURES = "#d1452b", "#e8a020", "#8a5cb8", "#2a78b5", "#33414f", "#d977b0", "#8c6239"
 
@@ -28,15 +31,32 @@ def draw(maps: Any, axes: Any) -> Any:
             "to_dataset(), or pass pixel."
         )
     *panels, last = _panels(axes, len(names) + 1)
+    labels, ends = zip(
+        *(_axis(maps._labels, axis, size) for axis, size in enumerate(status.shape)), strict=True
+    )
+    # As `imshow` has it, the first row is at the top.
+    extent = (*ends[-1], *ends[0][::-1])
     for panel, name, values in zip(panels, names, np.moveaxis(np.asarray(maps.popt), -1, 0), strict=True):
-        _draw_values(panel, values)
+        _draw_values(panel, values, extent)
         as_written(panel.set_title(name))
-    _draw_statuses(last, status)
+    _draw_statuses(last, status, extent)
     for panel in (*panels, last):
-        setters = [panel.set_ylabel, panel.set_xlabel][-status.ndim :]
-        for set_label, dim in zip(setters, maps._labels.dims if maps._labels else (), strict=False):
-            as_written(set_label(f"{dim} (index)"))
+        for set_label, label in zip([panel.set_xlabel, panel.set_ylabel], labels[::-1], strict=False):
+            as_written(set_label(label))
     return last.figure
+
+
+def _axis(labels: Any, axis: int, size: int) -> tuple[str, tuple[float, float]]:
+    """Return the title of an axis and its outer edges: in its coordinate if that is evenly spaced."""
+    dim = labels.dims[axis] if labels else ""
+    coords: dict[Any, Any] = labels.coords if labels else {}
+    _, values, attributes = coords.get(dim, (None, [], {}))
+    values = np.asarray(values)
+    steps = np.diff(values.astype(float)) if values.dtype.kind in "fiu" and values.size > 1 else np.zeros(1)
+    if steps[0] == 0 or np.ptp(steps) > _EVEN * abs(steps[0]):
+        return f"{dim} (index)" if labels else "", (-0.5, size - 0.5)
+    unit = f", {attributes['units']}" if "units" in attributes else ""
+    return f"{dim}{unit}", (values[0] - steps[0] / 2, values[-1] + steps[0] / 2)
 
 
 def _panels(axes: Any, count: int) -> list[Any]:
@@ -53,16 +73,34 @@ def _panels(axes: Any, count: int) -> list[Any]:
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def _draw_values(panel: Any, values: np.ndarray) -> None:
+def _draw_values(panel: Any, values: np.ndarray, extent: tuple[float, ...]) -> None:
     if values.ndim == 1:
-        panel.plot(values, ".", color="#33414f", markersize=3)
+        panel.plot(
+            np.linspace(extent[0], extent[1], 2 * len(values) + 1)[1::2],
+            values,
+            ".",
+            color="#33414f",
+            markersize=3,
+        )
         return
     known = values[np.isfinite(values)]
     low, high = np.percentile(known, _RANGE) if known.size else (0, 1)
-    panel.figure.colorbar(panel.imshow(values, vmin=low, vmax=high, interpolation="nearest"), ax=panel)
+    _with_bar(panel, values, extent, vmin=low, vmax=high)
 
 
-def _draw_statuses(panel: Any, status: np.ndarray) -> None:
+def _with_bar(panel: Any, values: np.ndarray, extent: tuple[float, ...], **style: Any) -> Any:
+    """Draw an image with square pixels, unless it is a thin strip, and return its colour bar."""
+    image = panel.imshow(
+        np.atleast_2d(values), extent=extent, aspect="auto", interpolation="nearest", **style
+    )
+    if values.ndim == 1:
+        panel.set_yticks([])
+    else:
+        panel.set_box_aspect(np.clip(len(values) / values.shape[1], 1 / _MAX_OBLONG, _MAX_OBLONG))
+    return panel.figure.colorbar(image, cax=panel.inset_axes((1.04, 0, 0.05, 1)))
+
+
+def _draw_statuses(panel: Any, status: np.ndarray, extent: tuple[float, ...]) -> None:
     from matplotlib.colors import ListedColormap
 
     codes, places = np.unique(
@@ -70,14 +108,9 @@ def _draw_statuses(panel: Any, status: np.ndarray) -> None:
     )
     special = {Status.CONVERGED: _SUCCESS, Status.MASKED: _MASKED}
     colours = [special.get(code, _FAILURES[(code - Status.MAX_STEPS) % len(_FAILURES)]) for code in codes]
-    image = panel.imshow(
-        np.atleast_2d(places.reshape(status.shape)),
-        cmap=ListedColormap(colours),
-        vmin=-0.5,
-        vmax=len(codes) - 0.5,
-        interpolation="nearest",
-        aspect="auto" if status.ndim == 1 else None,
-    )
+    style = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(codes) - 0.5}
     names = ["success" if code == Status.CONVERGED else Status(code).name for code in codes]
-    panel.figure.colorbar(image, ax=panel).set_ticks(range(len(codes)), labels=names, fontsize="x-small")
+    _with_bar(panel, places.reshape(status.shape), extent, **style).set_ticks(
+        range(len(codes)), labels=names, fontsize="x-small"
+    )
     panel.set_title("status")

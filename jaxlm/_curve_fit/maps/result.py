@@ -1,6 +1,7 @@
 """What `curve_fit` returns for maps."""
 
 import dataclasses
+import functools
 import operator
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxlm._arrays import is_lazy
 from jaxlm._curve_fit.maps import plot, routes
 from jaxlm._curve_fit.maps.labels import Labels, as_dataset
-from jaxlm._curve_fit.model import Curve
+from jaxlm._curve_fit.model import Curve, at_once
 from jaxlm._curve_fit.result import CurveFit, ExtendedFit
 from jaxlm._curve_fit.source import Source
 from jaxlm._jaxpr.settings import unchecked
@@ -44,9 +45,10 @@ class Maps(ExtendedFit):
         if "_pixels" not in vars(self) or is_traced(self):
             raise ValueError(
                 "pixel needs the model and the data, which are lost through jit, vmap, a tree map or pickle. "
-                "Fit that pixel's data again on their own, with p0=maps.popt[index]."
+                "Fit that pixel's data again on their own, starting from its parameters."
             )
         pixels = vars(self)["_pixels"]
+        index = tuple(index[0]) if len(index) == 1 and isinstance(index[0], tuple) else index
         try:
             at = tuple(range(size)[operator.index(i)] for i, size in zip(index, pixels.image, strict=True))
         except (TypeError, ValueError, IndexError):
@@ -57,9 +59,8 @@ class Maps(ExtendedFit):
         if one.solution.status == Status.MASKED:
             raise ValueError(f"The pixel {index} is masked, and has no fit. Choose one that is not.")
         fit = ExtendedFit(*(getattr(one, field.name) for field in dataclasses.fields(one)))
-        f, jac, args, tied = vars(self)["_captured"].as_it_was()
-        request = routes.for_pixel(pixels, int(np.ravel_multi_index(at, pixels.image)))
-        curve, _, units, _ = dataclasses.replace(request, f=f, jac=jac, args=args, tied=tied).checked()
+        pixels = dataclasses.replace(pixels, template=vars(self)["_snapshot"].request())
+        curve, _, units, _ = routes.for_pixel(pixels, int(np.ravel_multi_index(at, pixels.image))).checked()
         source = Source.of(curve, units)
         solution = dataclasses.replace(fit.solution, fun=_residuals(source.curve, fit))
         return dataclasses.replace(fit, solution=solution)._with_source(source, {})
@@ -109,7 +110,18 @@ class Maps(ExtendedFit):
         variables = [(name, name, value) for name, (value, _) in estimates.items()]
         variables += [(f"{name}_stderr", name, stderr) for name, (_, stderr) in estimates.items()]
         variables += [(name, name, getattr(self, name)) for name in _STATISTICS]
-        return as_dataset([*variables, ("status", "", self.solution.status)], self._labels, self.success.ndim)
+        dataset = as_dataset(
+            [*variables, ("status", "", self.solution.status)], self._labels, self.success.ndim
+        )
+        # As the CF conventions spell it.
+        meanings = {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(Status.__members__)}
+        dataset[list(dataset.data_vars)[-1]].attrs.update(meanings)
+        return dataset
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, tuple):
+            raise TypeError(f"Maps index as (popt, pcov). For the fit of one pixel write maps.pixel{index}.")
+        return super().__getitem__(index)
 
     def _curve(self, method: str) -> Curve:
         raise ValueError(f"{method} is for one fit. Take a pixel first, as in maps.pixel(i, j).{method}().")
@@ -136,4 +148,14 @@ def _residuals(curve: Curve, fit: CurveFit) -> Any:
     fun, (observations, args) = curve.arguments(curve.noise.residuals)["fun"], curve.data
     if fit.x_shift is not None:
         observations = observations._replace(x=observations.x + fit.x_shift)
-    return call_in_float64(fun, fit.solution.x, observations, args, model=fun)
+    residuals = call_in_float64(
+        functools.partial(at_once, fun), fit.solution.x, observations, args, model=fun
+    )
+    if fit.success and fit.x_shift is None and fit.solution._setup.f_scale is None:
+        then, size = np.sqrt(fit.chisq), np.linalg.norm(observations.y / observations.deviations())
+        if not abs(np.linalg.norm(residuals) - then) <= np.finfo(fit.popt.dtype).eps ** 0.5 * (size + then):
+            raise ValueError(
+                "pixel needs the data and the model as they were fitted, but one has changed since. Change "
+                "it back, or fit again."
+            )
+    return residuals

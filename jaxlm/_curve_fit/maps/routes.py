@@ -12,12 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm._arrays import is_lazy
 from jaxlm._batch import batch
 from jaxlm._curve_fit.fit import fit_one
 from jaxlm._curve_fit.maps.pixels import Column, Pixels, filled
 from jaxlm._curve_fit.maps.reading import Rows, has_data
+from jaxlm._curve_fit.maps.snapshot import Snapshot
 from jaxlm._curve_fit.request import Request
 from jaxlm._curve_fit.result import ExtendedFit
+from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_traced, numpy_for
 from jaxlm._status import Status
 
@@ -30,7 +33,7 @@ _ONE_BLOCK = threading.Lock()
 def in_chunks(pixels: Pixels, running: dict[str, Any], least: int = 0) -> ExtendedFit:
     """Return the fits as NumPy arrays. `batch` gets the options `running`, and `least` items or more."""
     template, chosen = _with_gaps(pixels)
-    places = np.arange(math.prod(pixels.image)) if chosen is None else np.flatnonzero(np.asarray(chosen))
+    places = np.arange(math.prod(pixels.image)) if chosen is None else np.flatnonzero(chosen)
     count = len(places)
     padded = np.pad(places, (0, max(least - count, 0)), "edge") if count else places
     try:
@@ -95,7 +98,7 @@ def by_blocks(pixels: Pixels, running: dict[str, Any]) -> ExtendedFit:
     arrays = [array.rechunk(chunks[:rank] + (-1,) * (array.ndim - rank)) for array in arrays]
 
     # A block without pixels tells the structure of the results, and checks the arguments now.
-    fit_block = functools.partial(_fit_block, pixels.template, len(pixels.columns), rank, running)
+    fit_block = functools.partial(_fit_block, Snapshot(pixels.template), len(pixels.columns), rank, running)
     blanks = [
         np.zeros((1,) * rank + array.shape[rank:], array.dtype) for array in arrays[: len(pixels.columns)]
     ]
@@ -137,9 +140,12 @@ def rows_of(pixels: Pixels, places: np.ndarray) -> list[Rows]:
 def for_pixel(pixels: Pixels, place: int) -> Request:
     """Return the request for one pixel, on concrete arrays."""
     rows = [each[:][0] for each in rows_of(pixels, np.array([place]))]
-    return dataclasses.replace(filled(_with_gaps(pixels)[0], rows), check_finite=False)
+    # A block of a lazy array may be masked, and its NaN have then failed their pixels.
+    policy = "omit" if _has_masks(pixels) or is_lazy(pixels.columns[0].source) else pixels.template.nan_policy
+    return dataclasses.replace(filled(pixels.template, rows), check_finite=False, nan_policy=policy)
 
 
+@unchecked
 def _fit_pixel(template: Request, *rows: Any) -> ExtendedFit:
     fit = fit_one(filled(template, rows))
     if not isinstance(fit, ExtendedFit):
@@ -154,11 +160,12 @@ def _has_masks(pixels: Pixels) -> bool:
 
 def _with_gaps(pixels: Pixels) -> tuple[Request, Any]:
     """Return the template and the pixels to fit, with what masked arrays leave out."""
+    mask = np.ma.filled(pixels.mask.compute(), False) if is_lazy(pixels.mask) else pixels.mask
     if not _has_masks(pixels):
-        return pixels.template, pixels.mask
+        return pixels.template, mask
     chosen = has_data(pixels.columns[0], pixels.image)
     template = dataclasses.replace(pixels.template, nan_policy="omit")
-    return template, chosen if pixels.mask is None else pixels.mask & chosen
+    return template, chosen if mask is None else mask & chosen
 
 
 def _check_values(check_finite: Any, nan_policy: Any, rows: Any) -> None:
@@ -190,13 +197,13 @@ def _as_dask(array: Any) -> Any:
 
 
 def _fit_block(
-    template: Request, count: int, rank: int, running: dict[str, Any], *blocks: Any
+    snapshot: Snapshot, count: int, rank: int, running: dict[str, Any], *blocks: Any
 ) -> ExtendedFit:
     columns = [Column(block, tuple(range(rank, block.ndim))) for block in blocks[:count]]
     mask = np.ma.filled(blocks[count], False) if len(blocks) > count else None
     with _ONE_BLOCK:
         return in_chunks(
-            Pixels(template, columns, blocks[0].shape[:rank], mask), running, running["chunk_size"]
+            Pixels(snapshot.request(), columns, blocks[0].shape[:rank], mask), running, running["chunk_size"]
         )
 
 
