@@ -25,8 +25,8 @@ from jaxlm._numpy.translate import work
 # `whole`, it stops after its fast stage.
 InStages = Callable[..., tuple[Any, Any]]
 
-# The microseconds that NumPy may take for the rest of an item: about those of a hard fit.
-_MAX_OTHER_WORK = 20_000
+# The microseconds that NumPy may take for the rest of an item. All hard items then cost less than compiling.
+_MAX_OTHER_WORK = 100_000
 
 _owner: contextvars.ContextVar[Any] = contextvars.ContextVar("deferring", default=None)
 

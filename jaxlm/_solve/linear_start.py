@@ -17,6 +17,7 @@ from jax import lax
 
 from jaxlm._box import Box
 from jaxlm._fit import Record, Rows
+from jaxlm._jaxpr.host_call import interruptible
 from jaxlm._jaxpr.linear import linear_parameters
 from jaxlm._jaxpr.values import is_staging, is_traced, is_tracing, numpy_for
 from jaxlm._linalg.lanes import select
@@ -29,7 +30,7 @@ from jaxlm._solve.routes import compiled_fields, compiled_stage, route_for
 from jaxlm._solve.solve import solve, transformed
 from jaxlm._solve.task import Plan, Task, into
 from jaxlm._solver.linear_stage import LinearStage
-from jaxlm._status import Status
+from jaxlm._status import WAITING, Status
 
 # Two solutions at one minimum may each miss it by `ftol`, which is only an estimate.
 _FTOL_MARGIN = 10
@@ -83,6 +84,8 @@ def solve_from_both(
 ) -> Solution:
     """Do as `solve` does, but return the solution from the second start if that is clearly better."""
     if not is_tracing():
+        if isinstance(task.plan.objective, Grouped) and callback is None:
+            return _from_both_in_groups(task, second, convert)
         return solve_again(task, solve(task, callback, convert), second, convert)
     options.resolve_callback(callback)
     plan, fit, is_fixed = task.plan, task.fit, task.problem.is_fixed
@@ -101,6 +104,18 @@ def solve_from_both(
         own, other = record_from(fit.start), record_from(second.x)
     record = select(_improves(task, own, other, second.size), other, own)
     return task.solution(compiled_fields(plan)(fit._replace(method=None), is_fixed, record))
+
+
+@interruptible()
+def _from_both_in_groups(task: Task, second: LinearStart, convert: Callable[..., Any]) -> Solution:
+    """Drop the task's own start if it is behind and needs the dense stage: minutes, for 120 curves."""
+    other, route = solve(task.moved_to(second.x), convert=convert), route_for(task)
+    progress = route.run(route.begin(), stages=1)
+    if other.success and progress.record.status == WAITING and other.cost <= progress.record.cost:
+        return other
+    own = task.solution(convert(route.fields(route.run(progress).record), task.fit))
+    with np.errstate(all="ignore"):
+        return other if _improves(task, own, other, second.size) else own
 
 
 def solve_again(task: Task, own: Solution, second: LinearStart, convert: Callable[..., Any]) -> Solution:

@@ -94,8 +94,9 @@ class Driven(Route):
 
     max_stride: int
 
-    def run(self, progress: Progress, until: Any = MAX_COUNT) -> Progress:
-        while is_due(progress.record, until):
+    def run(self, progress: Progress, until: Any = MAX_COUNT, stages: int = MAX_COUNT) -> Progress:
+        """Also stop after this many stages."""
+        while is_due(progress.record, until) and progress.stage < stages:
             record, number, states = progress
             state = self.blank(number, record) if states[number] is None else states[number]
             pause = np.int32(min(until, int(record.steps) + self.max_stride))

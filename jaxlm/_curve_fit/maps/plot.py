@@ -70,6 +70,7 @@ def _panels(axes: Any, count: int) -> list[Any]:
     rows = math.ceil(count / _COLUMNS)
     columns = math.ceil(count / rows)
     figure = pyplot().figure(figsize=np.multiply((columns, rows), _PANEL_INCHES), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.12)
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
