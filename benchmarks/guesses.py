@@ -69,10 +69,9 @@ def counted(name, count):
     for number in range(count):
         curve = sweeps.draw(name, FIRST_SEED + number)
         limit = (1 + sweeps.SAME_COST) * sweeps.cost_from(model, curve, curve.truth)
-        for column, dtype in zip(columns, (np.float64, np.float32), strict=False):
-            column.append(
-                sweeps.cost_from(model, curve, model.guess(dtype(curve.x), dtype(curve.y))) <= limit
-            )
+        columns[0].append(sweeps.reaches_best(name, curve))
+        in_float32 = model.guess(np.float32(curve.x), np.float32(curve.y))
+        columns[1].append(sweeps.cost_from(model, curve, in_float32) <= limit)
         if has_peer or name in PEER_SUMS and number < PEER_CURVES:
             columns[2].append(lmfit_cost(model, terms, curve) <= limit)
     measure.notice(f"{name}: missed the seeds {FIRST_SEED + np.flatnonzero(np.logical_not(columns[0]))}")

@@ -1,4 +1,4 @@
-"""From a cube to maps with errors, from a cold start, against xarray and astropy. Each runs in a new process."""
+"""From a cube to maps with errors, against xarray and astropy. Each starts cold, in a new process."""
 
 import multiprocessing
 import re
@@ -105,7 +105,7 @@ def _anonymous_bytes():
 
 
 def _timed(path, prepare, *arguments):
-    """Return the centres, their errors, the seconds, and the bytes of the results and of the peak beyond them."""
+    """Return the centres, their errors, the seconds, the bytes of the results, and the peak beyond those."""
     call, readings, done = (
         prepare(np.load(path, mmap_mode="r"), *arguments),
         [_anonymous_bytes()],

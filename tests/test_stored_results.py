@@ -96,7 +96,7 @@ def checkpoint():
 
 
 def maps_and_models():
-    model = jaxlm.models.Linear() + jaxlm.models.Gaussian("peak") * line
+    model = jaxlm.models.Linear("base") + jaxlm.models.Gaussian("peak") * line
     rows = xarray.DataArray([Y, Y], {"row": [10, 20]}, ("row", "t"))
     decay = jaxlm.curve_fit(jaxlm.models.ExponentialDecay(), T, 4 * 0.5**T)
     tied = jaxlm.curve_fit(line, T, Y, tied={"offset": lambda p: p["slope"] / 2})
@@ -114,7 +114,10 @@ def store(name, *samples):
     merged = functools.reduce(operator.or_, samples)
     as_numpy = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, merged)
     with open(FOLDER / name, "xb") as file:
-        pickle.dump({key: as_numpy[key] for key in merged}, file)
+        # A tree map drops the coordinates of maps, whose arrays are NumPy's already.
+        pickle.dump(
+            {key: v if isinstance(v, jaxlm.Maps) else as_numpy[key] for key, v in merged.items()}, file
+        )
 
 
 def load(name):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,9 +27,11 @@ Starts = dict[str, Any]
 _CLEAR_GAIN, _CLEAR_RELIEF = 0.01, 0.5
 # The least that a start may expect, as a share of one count or of a lower mean.
 _LEAST_COUNTS = 0.2
+# From this many points on, a median takes five and not three, and so removes a spike of two.
+_WIDE_MEDIAN = 50
 
 
-def with_guess(parameters: Parameters, curve: Curve) -> Parameters:
+def with_guess(parameters: Parameters, curve: Curve, is_robust: bool) -> Parameters:
     """Return the parameters with whatever starts the model can guess."""
     model, form = curve.model.function, parameters.form
     if not isinstance(model, Model) or not np.any(parameters.unstarted & ~form.marks(form.tied)):
@@ -45,20 +48,13 @@ def with_guess(parameters: Parameters, curve: Curve) -> Parameters:
     known = form.with_known_ties(
         {name: start[name] for name in form.names if name not in wanted}, parameters.start.dtype
     )
-    guess = functools.partial(_of_curve, model, observations.x, observations.y, _weights(observations))
+    bounds = {name: (lower[name], upper[name]) for name in wanted if name not in form.tied}
+    bounds = {name: pair for name, pair in bounds.items() if _is_bounded(model, name, *pair)}
+    guess = functools.partial(_of_curve, model, is_robust)
     if isinstance(curve.model, EachCurve):
-        guess = functools.partial(_of_curves, model, curve.model, observations)
-
-    found = guess(known)
-    # Two bounds say where to look, as for one peak of several. The plain start lies midway between them.
-    enclosed = [name for name in wanted if name in found and _encloses(model, name, lower[name], upper[name])]
-    if enclosed:
-        xp = numpy_for(found, lower, upper)
-        strays = {name: (found[name] < lower[name]) | (found[name] > upper[name]) for name in enclosed}
-        if xp is jnp or any(map(np.any, strays.values())):
-            found = guess(
-                known | {name: xp.where(strays[name], start[name], found[name]) for name in enclosed}
-            )
+        found = _of_curves(guess, curve.model, observations, known, bounds)
+    else:
+        found = guess(observations.x, observations.y, _weights(observations), known, bounds)
 
     xp, guessed = numpy_for(found, parameters.start), [name for name in wanted if name in found]
     parts = [
@@ -70,7 +66,7 @@ def with_guess(parameters: Parameters, curve: Curve) -> Parameters:
     flat = xp.where(xp.isfinite(flat), flat, parameters.start)
     curve = dataclasses.replace(curve, observations=observations)
     if form.ties and not any(form.shapes):
-        orders = reorderings(model, [name for name in guessed if name not in (*known, *enclosed)])
+        orders = reorderings(model, [name for name in guessed if name not in known])
         flat = _in_order_of_ties(curve, flat, np.array(orders)) if len(orders) > 1 else flat
     if curve.noise.is_known and (
         free := [name for name in offsets(model) if name in guessed and name not in form.tied]
@@ -113,11 +109,11 @@ def _positive(curve: Curve, start: Any, is_offset: np.ndarray) -> Any:
     return at_once(raised, start, curve.observations)
 
 
-def _encloses(model: Model, name: str, lower: Any, upper: Any) -> bool:
-    """Tell whether the user has bounded a parameter on both sides."""
-    if None not in model.bounds.get(name, (None, None)):
-        return False
-    return is_traced(lower, upper) or bool(np.isfinite([lower, upper]).all())
+def _is_bounded(model: Model, name: str, *sides: Any) -> bool:
+    """Tell whether a parameter has, or may have, other bounds than its natural ones."""
+    natural = zip(model.bounds.get(name, (None, None)), (-np.inf, np.inf), strict=True)
+    ends = [none if end is None else end for end, none in natural]
+    return is_traced(sides) or any(np.any(side != end) for side, end in zip(sides, ends, strict=True))
 
 
 def _weights(observations: Observations) -> Any:
@@ -127,11 +123,30 @@ def _weights(observations: Observations) -> Any:
         return (observations.usable / observations.deviations()).astype(observations.y.dtype)
 
 
-def _of_curve(model: Model, x: Any, y: Any, weights: Any, known: Starts) -> Starts:
-    return model.guess(x, y, weights=weights, known=known)
+def _of_curve(
+    model: Model, is_robust: bool, x: Any, y: Any, weights: Any, known: Starts, bounds: Starts
+) -> Starts:
+    y = _despiked(x, y, weights) if is_robust else y
+    return model.guess(x, y, weights=weights, known=known, bounds=bounds)
 
 
-def _of_curves(model: Model, call: EachCurve, observations: Observations, known: Starts) -> Starts:
+def _despiked(x: Any, y: Any, weights: Any) -> Any:
+    """Return a running median, lest the guess put a peak on an outlier. In an image it runs along rows."""
+    xp, count = numpy_for(x, y, weights), y.shape[-1]
+    reach, places = 1 + (count >= _WIDE_MEDIAN), np.arange(count)
+    around = np.clip(places[:, None] + np.arange(-reach, reach + 1), 0, count - 1)
+    if y.ndim == 1 and getattr(x, "shape", None) == y.shape:
+        order = numpy_for(x).argsort(x)
+        around = order[around][numpy_for(x).argsort(order)]
+    values = xp.asarray(y)[..., around]
+    if weights is not None:
+        values = xp.where(xp.broadcast_to(weights, y.shape)[..., around] > 0, values, y[..., None])
+    return xp.median(values, axis=-1)
+
+
+def _of_curves(
+    guess: Callable[..., Starts], call: EachCurve, observations: Observations, *given: Starts
+) -> Starts:
     """Guess for each curve of a global fit. A shared parameter takes the median."""
     curves, shapes = call.curves, dict(zip(call.form.names, call.form.shapes, strict=True))
 
@@ -139,11 +154,11 @@ def _of_curves(model: Model, call: EachCurve, observations: Observations, known:
         return numpy_for(array).moveaxis(array, curves.axis, -1).reshape(-1, array.shape[curves.axis])
 
     def of_one(own_x: Any, *others: Any) -> Starts:
-        return _of_curve(model, observations.x if own_x is None else own_x, *others)
+        return guess(observations.x if own_x is None else own_x, *others)
 
     data = observations.x if curves.has_own(observations.x) else None, observations.y, _weights(observations)
-    known = {name: numpy_for(v).broadcast_to(v, curves.shape).reshape(-1) for name, v in known.items()}
+    given = jax.tree.map(lambda v: numpy_for(v).broadcast_to(v, curves.shape).reshape(-1), given)
     mapped = jax.vmap(of_one) if is_tracing() else jax.jit(jax.vmap(of_one))
-    found = mapped(*jax.tree.map(rows, data), known)
+    found = mapped(*jax.tree.map(rows, data), *given)
     xp = numpy_for(found)
     return {name: v.reshape(shapes[name]) if shapes[name] else xp.median(v) for name, v in found.items()}

@@ -19,10 +19,12 @@ from jaxlm.models._products import guess_any
 from jaxlm.models._sums import Data, scaled
 
 
-def guess(model: Model, x: Any, y: Any, weights: Any, known: Values) -> dict[str, Any]:
+def guess(model: Model, x: Any, y: Any, weights: Any, known: Values, bounds: Values) -> dict[str, Any]:
     """Check the arguments of `Model.guess`, and do its work."""
     if not isinstance(known, Mapping) or not known.keys() <= set(model.names):
         raise ValueError(f"known must be a dict with names among {list(model.names)}, but got {known!r}.")
+    if not isinstance(bounds, Mapping) or not bounds.keys() <= set(model.names):
+        raise ValueError(f"bounds must be a dict of (lower, upper) with names among {list(model.names)}.")
     functions = _functions(model)
     known = {name: value for name, value in known.items() if value is not None}
     known = functools.reduce(operator.or_, (each._defaults for each in functions), {}) | known
@@ -32,13 +34,19 @@ def guess(model: Model, x: Any, y: Any, weights: Any, known: Values) -> dict[str
     tables = [each._table(x, known, y.dtype) for each in functions]
     linear = tuple(names for names, _ in tables)
     rows = [[_flat(row, shape, y.dtype) for row in numpy_for(table).asarray(table)] for _, table in tables]
-    arrays = coordinates, y, weights, entries(known, y.dtype), rows
+    limits = {name: _limits(y.dtype, *pair) for name, pair in bounds.items()}
+    arrays = coordinates, y, weights, entries(known, y.dtype), limits, rows
     if coordinates and not is_traced(coordinates) and is_tracing() and is_staging():
         found = _guessed(model, linear, *arrays)  # The grid is then laid out in NumPy, and costs no kernels.
     else:
         found = Eager(_guessed, (model, linear))(*arrays)
     found |= known
     return {name: found[name] for name in model.names if name in found}
+
+
+def _limits(dtype: Any, lower: Any, upper: Any) -> tuple[Any, ...]:
+    ends = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    return tuple(numpy_for(end).asarray(end, dtype) for end in ends)
 
 
 def _flat(array: Any, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -66,7 +74,8 @@ def _points(model: Model, x: Any, y: Any, weights: Any) -> tuple[list[Any], Any,
     if not y.size or not _fills(y.shape, coordinates) or not _fills(y.shape, given):
         raise ValueError(
             f"y has shape {y.shape}, x {[each.shape for each in coordinates]} and weights {given[1].shape}. "
-            "Pass one curve, with a point of x for each value; for many curves use jax.vmap."
+            "Pass one curve, with a point of x for each value; for a grid use numpy.meshgrid, "
+            "and for many curves jax.vmap, or curve_fit's axis."
         )
     y, weights, *coordinates = flat = [_flat(each, y.shape, dtype) for each in given]
     xp = numpy_for(flat)
@@ -92,7 +101,14 @@ def _masked_batch(size: int, batched: Any, x: Array, present: Array) -> tuple[Ar
 
 
 def _guessed(
-    model: Model, linear: Any, coordinates: Any, y: Array, weights: Array, known: Values, tables: Any
+    model: Model,
+    linear: Any,
+    coordinates: Any,
+    y: Array,
+    weights: Array,
+    known: Values,
+    limits: Values,
+    tables: Any,
 ) -> dict[str, Array]:
     finite = (jnp.where(jnp.isfinite(table), table, 0) for table in map(jnp.stack, tables))
     by_function = dict(zip(_functions(model), zip(linear, finite, strict=True), strict=True))
@@ -100,8 +116,8 @@ def _guessed(
     y, unit = scaled(y * weights)
     with np.errstate(all="ignore"):
         grid = Grid.of(*coordinates) if coordinates else None
-        values = guess_any(model, Data(grid, y, weights, unit, known, by_function))  # type: ignore[arg-type]
-    bounds = model.bounds
+        values = guess_any(model, Data(grid, y, weights, unit, known, limits, by_function))  # type: ignore[arg-type]
+    bounds = model.bounds | dict(limits)
     return {name: jnp.clip(value, *bounds.get(name, (None, None))) for name, value in values.items()}
 
 

@@ -74,7 +74,15 @@ class Model:
         return self._spread(x, self._at(x, dict(zip(self.names, parameters, strict=True))))
 
     @unchecked
-    def guess(self, x: Any, y: Any, *, weights: Any = None, known: Values | None = None) -> dict[str, Any]:
+    def guess(
+        self,
+        x: Any,
+        y: Any,
+        *,
+        weights: Any = None,
+        known: Values | None = None,
+        bounds: Values | None = None,
+    ) -> dict[str, Any]:
         """Return a start for the parameters, from the data. It works under `jit` and `vmap`.
 
         Args:
@@ -82,14 +90,15 @@ class Model:
           y: the data. NaN marks a missing point.
           weights: 1/sigma, shaped like y. Zero marks a missing point.
           known: starts that you have, by name. They come back unchanged, and steer the others.
+          bounds: `(lower, upper)` by name, in place of the natural ones. They say where to look.
 
         Returns:
-          A finite number within `bounds` for each name, except for those parameters of a `Function` that are
+          A finite number within bounds for each name, except for those parameters of a `Function` that are
           not linear and have no default.
         """
         from jaxlm.models._guess import guess  # It needs the classes below.
 
-        return guess(self, x, y, weights, {} if known is None else known)
+        return guess(self, x, y, weights, {} if known is None else known, {} if bounds is None else bounds)
 
     @unchecked
     def derived(self, params: Values) -> dict[str, Any]:
@@ -114,6 +123,11 @@ class Model:
     def __radd__(self, other: Any) -> "Model":
         # The built-in `sum` starts from 0.
         return self if type(other) is int and other == 0 else Sum.of(other, self)
+
+    def __sub__(self, other: Any) -> "Model":
+        raise TypeError("Models cannot be subtracted. Add them: a dip is a peak with a negative height.")
+
+    __rsub__ = __sub__
 
     def __mul__(self, other: Any) -> "Model":
         return Product.of(self, other)
@@ -294,13 +308,19 @@ def predictors(x: Any, dimensions: int) -> Any:
     """Return x as an array, as a pair of them, or for no dimensions as it is unless it is a column."""
     if dimensions < 2:
         is_column = is_foreign(x) and not is_table(x) or isinstance(x, list) and all(map(np.isscalar, x))
-        return numbers(x) if dimensions or is_column else x
+        return _floats(x) if dimensions else numbers(x) if is_column else x
     x = numbers(x) if is_foreign(x) else x
     if (len(x) if isinstance(x, list | tuple) else (*jnp.shape(x), 0)[0]) != 2:
         raise ValueError(
             "A model of two coordinates takes x as a pair (x, y), or an array of shape (2, ...)."
         )
-    return numbers(x[0]), numbers(x[1])
+    return _floats(x[0]), _floats(x[1])
+
+
+def _floats(given: Any) -> Any:
+    # Integers would wrap round, if the parameters were integers too.
+    array = numbers(given)
+    return array * 1.0 if array.dtype.kind in "iub" else array
 
 
 def nonzero(width: Any) -> tuple[Any, Any]:

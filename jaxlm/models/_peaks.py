@@ -10,10 +10,9 @@ from jaxlm.models import _voigt
 from jaxlm.models._grid import Grid
 from jaxlm.models._model import POSITIVE, Values, nonzero
 from jaxlm.models._shape import Coordinates, Shape
+from jaxlm.models._voigt import HALF_WIDTH
 
 _LOG_2 = math.log(2)
-# A Gaussian's half width at half maximum, in standard deviations.
-HALF_WIDTH = math.sqrt(2 * _LOG_2)
 # A Voigt starts this far inside its two limits. As a Lorentzian it would not respond to sigma.
 _MIXED = 0.05, 0.9
 

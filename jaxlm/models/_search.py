@@ -3,7 +3,8 @@
 The linear coefficients are always solved for. Terms are placed one at a time, each at the candidate that
 lowers the cost most, with a few damped Gauss-Newton steps for all of them in between. A greedy choice may be
 wrong, as when one broad peak covers two. So each kind of term then gets one more than it needs, from the
-candidates or by splitting one in two, and loses the one that is missed least.
+candidates or by splitting one in two, and loses the one that is missed least. Several peaks are placed three
+times: freely, all upright and all inverted, since the valley between two passes for a dip.
 
 All this is one loop over a schedule that is fixed in advance, so it compiles once and suits `vmap`.
 """
@@ -48,13 +49,15 @@ class Group(NamedTuple):
       size: how many there are.
       weights: those of the points, times whatever multiplies these terms.
       pinned: the coordinates that the user gave, by name.
-      sign: that of the amplitude that the user gave, or 0.
+      ranges: the user's bounds on the anchors, by name.
+      sign: that which the user's starts or bounds give the amplitudes, or 0.
     """
 
     shape: Shape
     size: int
     weights: Array
     pinned: dict[str, Any]
+    ranges: dict[str, tuple[Any, Any]]
     sign: Any
 
     @property
@@ -62,10 +65,17 @@ class Group(NamedTuple):
         names = self.shape._coordinates[: self.shape._anchors]
         return [self.pinned[name] for name in names] if self.pinned.keys() >= set(names) else None
 
+    def within(self, coordinates: Array) -> Array:
+        """Return the coordinates inside the user's bounds."""
+        if not self.ranges:
+            return coordinates
+        named = zip(self.shape._coordinates, coordinates, strict=True)
+        return jnp.stack([jnp.clip(value, *self.ranges.get(name, (None, None))) for name, value in named])
+
     @property
     def precedence(self) -> tuple[bool, bool]:
         """Terms that the user placed come first, and then the broad ones."""
-        return not self.anchors, self.shape._is_local
+        return not (self.anchors or self.ranges), self.shape._is_local
 
 
 class Slots(NamedTuple):
@@ -116,14 +126,26 @@ class Turn(NamedTuple):
     Attributes:
       action: proposes the terms.
       place: the group that it acts on; None for a step, which alone may be rejected.
-      is_placing: whether the terms are still being placed. The user's coordinates hold for that long.
+      is_placing: whether the terms are still being placed. The user's widths hold for that long.
       is_complete: whether it leaves as many terms as are needed.
+      sign: that of a peak which it adds; 0 for either.
+      resumes: whether it starts from the best complete state so far.
     """
 
     action: Callable[..., tuple[Slots, ...]]
     place: int | None
     is_placing: bool
     is_complete: bool
+    sign: int = 0
+    resumes: bool = False
+
+
+class Mode(NamedTuple):
+    """What an action is told beside the state. See `Turn`."""
+
+    damping: Array
+    is_placing: Array
+    sign: Array
 
 
 class Search:
@@ -164,25 +186,32 @@ class Search:
             turns += phase(self._drop, place, 0, True, False)
             turns += phase(self._add, place, _STEPS_PLACED, True, False)
         turns[-1] = turns[-1]._replace(is_complete=True)
+        if sum(group.size for group in self.groups if group.shape._is_local) > 1:
+            afresh = [Turn(self._clear, 0, True, False), *turns]
+            turns += [turn._replace(sign=sign) for sign in (1, -1) for turn in afresh]
+        placed = len(turns)
         for place, group in order[::-1]:
             splits = [self._split] * bool(group.shape._split and group.size > 1)
             for action in [self._add] * max(group.size - 1, 1) + splits if self._has_spare(group) else []:
                 turns += phase(action, place, _STEPS_SPARE, False, False)
                 turns += phase(self._drop, place, _STEPS_DROPPED, False, True)
-        return turns + [Turn(self._step, None, False, True)] * _STEPS_LAST
+        turns += [Turn(self._step, None, False, True)] * _STEPS_LAST
+        turns[placed] = turns[placed]._replace(resumes=True)
+        return turns
 
     def _has_spare(self, group: Group) -> bool:
         return self.is_sum and not group.anchors
 
     def _scheduled(self) -> State:
         # The first turn only fits the fixed columns. Inside the loop that needs no second copy of the code.
-        turns = [Turn(lambda _, state, *rest: state.slots, 0, True, False), *self._schedule()]
+        turns = [Turn(self._clear, 0, True, False), *self._schedule()]
         kinds = list(dict.fromkeys(turn[:2] for turn in turns))
         branches = [functools.partial(action, place) for action, place in kinds]
 
         def take(carry: Any, entry: Any) -> Any:
-            (state, best, damping), (kind, is_step, is_placing, is_complete) = carry, entry
-            trial = self._fitted(lax.switch(kind, branches, state, damping, is_placing))
+            (state, best, damping), (kind, is_step, is_placing, is_complete, sign, resumes) = carry, entry
+            state = select(resumes & jnp.isfinite(best.cost), best, state)
+            trial = self._fitted(lax.switch(kind, branches, state, Mode(damping, is_placing, sign)))
             gains = trial.cost < state.cost
             state = select(gains | ~is_step & jnp.isfinite(trial.cost), trial, state)
             damping = jnp.where(is_step, damping * jnp.where(gains, _AFTER_GAIN, _AFTER_LOSS), _DAMPING)
@@ -242,9 +271,12 @@ class Search:
             gains = self._gains(group, table, rows)
             if shape._is_local:
                 gains /= (jnp.maximum(jnp.sum(table**2, axis=1), 1) ** bias).astype(gains.dtype)
+            for name, (low, high) in group.ranges.items():
+                values = candidates[shape._coordinates.index(name)]
+                gains = jnp.where((values >= low) & (values <= high), gains, -1)
             best = candidates[:, jnp.argmax(gains)]
         named = zip(shape._coordinates, best, strict=True)
-        return jnp.array([group.pinned.get(name, value) for name, value in named], self.y.dtype)
+        return group.within(jnp.array([group.pinned.get(name, value) for name, value in named], self.y.dtype))
 
     def _gains(self, group: Group, table: Array, rows: Array) -> Array:
         """Return how much each row of the table would lower the cost.
@@ -258,9 +290,15 @@ class Search:
         novelty = jnp.maximum(lengths - sum(each**2 for each in overlaps), _MIN_NOVELTY * lengths)
         return jnp.where((lengths > _MIN_LENGTH) & (pull * group.sign >= 0), pull**2 / novelty, 0)
 
-    def _add(self, place: int, state: State, damping: Array, is_placing: Array) -> tuple[Slots, ...]:
+    def _clear(self, place: int, state: State, mode: Mode) -> tuple[Slots, ...]:
+        return tuple(map(self._empty, self.groups))
+
+    def _add(self, place: int, state: State, mode: Mode) -> tuple[Slots, ...]:
         coordinates, used = state.slots[place]
-        best = self._best(self.groups[place], self._basis(state.slots), state, _NARROW * is_placing)
+        group = self.groups[place]
+        if group.shape._is_local and not group.anchors:
+            group = group._replace(sign=jnp.where(group.sign == 0, mode.sign, group.sign).astype(np.float32))
+        best = self._best(group, self._basis(state.slots), state, _NARROW * mode.is_placing)
         chosen = np.arange(len(used)) == jnp.argmin(used)
         return _with(state.slots, place, Slots(jnp.where(chosen, best[:, None], coordinates), used | chosen))
 
@@ -270,12 +308,12 @@ class Search:
         losses = jnp.where(variances > 0, state.coefficients**2 / variances, 0)
         return [each.sum(axis=0) for each in self._by_group(losses, state.slots)]
 
-    def _drop(self, place: int, state: State, damping: Array, is_placing: Array) -> tuple[Slots, ...]:
+    def _drop(self, place: int, state: State, mode: Mode) -> tuple[Slots, ...]:
         coordinates, used = state.slots[place]
         kept = np.arange(len(used)) != jnp.argmin(self._losses(state)[place])
         return _with(state.slots, place, Slots(coordinates, kept))
 
-    def _split(self, place: int, state: State, damping: Array, is_placing: Array) -> tuple[Slots, ...]:
+    def _split(self, place: int, state: State, mode: Mode) -> tuple[Slots, ...]:
         """Split the term that is largest, and that others cancel most. Two peaks pass for one with a dip."""
         group, (coordinates, used) = self.groups[place], state.slots[place]
         amounts = self._by_group(state.coefficients, state.slots)[place][:, :, None]
@@ -291,7 +329,7 @@ class Search:
         """Return the coordinates after these steps, within their limits unless they have not moved."""
         moved, limits = group.shape._moved(self.grid, coordinates, steps), group.shape._limits(self.grid)
         inside = jnp.stack([jnp.clip(value, *pair) for value, pair in zip(moved, limits, strict=True)])
-        return jnp.where(steps == 0, coordinates, inside)
+        return jnp.where(steps == 0, coordinates, group.within(inside))
 
     def _linearised(self, state: State, is_placing: Any) -> tuple[Array, Array]:
         """Return the basis followed by the slope along each coordinate of each slot, and the residuals."""
@@ -299,9 +337,11 @@ class Search:
         amounts = self._by_group(state.coefficients, state.slots)
         for group, slots, amount in zip(self.groups, state.slots, amounts, strict=True):
             for place, name in enumerate(group.shape._coordinates):
+                # A term that was placed a little aside must settle before the others take what it leaves.
+                is_held = name in group.pinned and place >= group.shape._anchors
                 zero = jnp.zeros(len(slots.used), self.y.dtype)
                 moved = functools.partial(self._moved_columns, group, slots, place)
-                slope = jax.jvp(moved, (zero,), (zero + (~is_placing if name in group.pinned else 1),))[1]
+                slope = jax.jvp(moved, (zero,), (zero + (~is_placing if is_held else 1),))[1]
                 slopes.append(sum(a[:, None] * each for a, each in zip(amount, slope, strict=True)))
         return jnp.concatenate([basis, *slopes]), self.y - state.coefficients @ basis
 
@@ -316,10 +356,10 @@ class Search:
         parts = zip(itertools.pairwise(ends), state.slots, strict=True)
         return [vector[a:b].reshape(each.coordinates.shape) for (a, b), each in parts]
 
-    def _step(self, _: None, state: State, damping: Array, is_placing: Array) -> tuple[Slots, ...]:
-        rows, residuals = self._linearised(state, is_placing)
+    def _step(self, _: None, state: State, mode: Mode) -> tuple[Slots, ...]:
+        rows, residuals = self._linearised(state, mode.is_placing)
         is_damped = np.diag(np.arange(len(rows)) >= len(state.coefficients))
-        root = _root(rows @ rows.T + jnp.where(is_damped, damping * state.cost, 0))
+        root = _root(rows @ rows.T + jnp.where(is_damped, mode.damping * state.cost, 0))
         steps = self._by_coordinate(jnp.clip(root @ ((rows @ residuals) @ root), -1, 1), state)
         triples = zip(self.groups, state.slots, steps, strict=True)
         return tuple(

@@ -21,6 +21,7 @@ class Data(NamedTuple):
       weights: at most 1, and zero for missing points.
       unit: that divisor.
       known: the user's starts.
+      bounds: the user's, with infinities for no limit.
       tables: for each function, its linear parameters and its values; see `Function._table`.
     """
 
@@ -29,6 +30,7 @@ class Data(NamedTuple):
     weights: Array
     unit: Array
     known: Values
+    bounds: Values
     tables: dict[Term, tuple[tuple[str, ...], Array]]
 
 
@@ -43,12 +45,14 @@ def guess_sum(factors: dict[Term, Any], data: Data) -> dict[str, Array]:
     factors, data = _oriented(factors, data)
     fixed = {term: _columns(term, f, data) for term, f in factors.items() if not isinstance(term, Shape)}
     basis = jnp.array([column for pairs in fixed.values() for column, _ in pairs], data.y.dtype)
-    kins, groups, units = _kins(factors, data.known), [], []
+    kins, groups, units = _kins(factors, data), [], []
     for first, *others in kins:
         weights, unit = _weighted(factors[first], data)
         known = {} if others else first._own(data.known)
-        sign = jnp.sign(known.get(first._parameters[0], 0)) if factors[first] is None else 0
-        groups.append(Group(first._sought_with(others), 1 + len(others), weights, first._pinned(known), sign))
+        signs = sum(_sign(term, data) for term in (first, *others)) if factors[first] is None else 0
+        sign = jnp.sign(signs) * (abs(signs) > len(others))
+        shape, pinned = first._sought_with(others), first._pinned(known)
+        groups.append(Group(shape, 1 + len(others), weights, pinned, _ranges(first, data), sign))
         units.append(unit)
     coefficients, founds = Search(data.grid, data.y, basis.reshape(-1, len(data.y)), groups).run()
 
@@ -76,12 +80,29 @@ def guess_sum(factors: dict[Term, Any], data: Data) -> dict[str, Array]:
     return {name: value.astype(data.y.dtype) for name, value in finite.items() if name not in data.known}
 
 
+def _sign(term: Shape, data: Data) -> Any:
+    """Return the sign that the user gave a term's amplitude, by its start or its bounds; or 0."""
+    name = term.names[0]
+    if name in data.known:
+        return jnp.sign(data.known[name])
+    low, high = data.bounds.get(name, (-1, 1))
+    return jnp.where(low >= 0, 1, jnp.where(high <= 0, -1, 0))
+
+
+def _ranges(term: Shape, data: Data) -> dict[str, tuple[Any, Any]]:
+    """Return the user's bounds on what tells this term from its like."""
+    anchors = term._coordinates[: term._anchors]
+    return {name: pair for name, pair in term._own(data.bounds).items() if name in anchors}
+
+
 def _oriented(factors: dict[Term, Any], data: Data) -> tuple[dict[Term, Any], Data]:
     """Settle which way sigmoids face. On a free constant both ways fit alike, and maps must not mix them.
 
     They rise, unless the user gave a height, or a background, which is then taken off the data.
     """
-    mirrored = [term for term in factors if isinstance(term, Shape) and term._is_mirrored]
+    mirrored = [
+        t for t, factor in factors.items() if isinstance(t, Shape) and t._is_mirrored and factor is None
+    ]
     if not mirrored:
         return factors, data
     y, free = data.y, {}
@@ -90,7 +111,7 @@ def _oriented(factors: dict[Term, Any], data: Data) -> tuple[dict[Term, Any], Da
             y -= term._at(data.grid.x, data.known) * data.weights / data.unit
         else:
             free[term] = factor
-    has_height = any(term.names[0] in data.known for term in mirrored)
+    has_height = any(term.names[0] in (*data.known, *data.bounds) for term in mirrored)
     only_rising = not has_height and any(isinstance(term, Powers) for term in free)
     return free, data._replace(y=y, grid=data.grid._replace(only_rising=only_rising))
 
@@ -114,11 +135,13 @@ def _columns(term: Term, factor: Any, data: Data) -> list[tuple[Array, Array]]:
     return [_weighted(column if factor is None else column * factor, data) for column in columns]
 
 
-def _kins(factors: dict[Term, Any], known: Values) -> list[list[Shape]]:
-    """Return the terms that are sought together. One whose place the user gave is sought by itself."""
+def _kins(factors: dict[Term, Any], data: Data) -> list[list[Shape]]:
+    """Return the terms that are sought together. One whose place is given or bounded is sought alone."""
     kins: dict[Any, list[Shape]] = {}
     for term, factor in factors.items():
         if isinstance(term, Shape):
-            is_placed = term._pinned(term._own(known)).keys() >= set(term._coordinates[: term._anchors])
-            kins.setdefault((term if is_placed else term._kin, id(factor)), []).append(term)
+            is_placed = term._pinned(term._own(data.known)).keys() >= set(term._coordinates[: term._anchors])
+            kins.setdefault((term if is_placed or _ranges(term, data) else term._kin, id(factor)), []).append(
+                term
+            )
     return list(kins.values())

@@ -19,7 +19,8 @@ from jaxlm.models._model import nonzero
 _TERMS_IN_FLOAT32, _TERMS_IN_FLOAT64 = 18, 38
 # Olivero and Longbothum's width is good to 2e-4, and each Newton step squares that.
 _NEWTON_STEPS = 2
-_GAUSSIAN_HALF_WIDTH = math.sqrt(2 * math.log(2))
+# A Gaussian's half width at half maximum, in standard deviations.
+HALF_WIDTH = math.sqrt(2 * math.log(2))
 
 
 @functools.cache
@@ -61,25 +62,28 @@ def _times(left: Any, right: Any) -> tuple[Any, Any]:
 
 
 @jax.jit
-@jax.jit
 def voigt(offset: Any, sigma: Any, gamma: Any) -> Any:
     """Return the profile of unit area at a distance from its centre; zero if it has no width."""
     is_double = jnp.result_type(offset, sigma, gamma, float) == np.float64
     scale, ascending = _series(_TERMS_IN_FLOAT64 if is_double else _TERMS_IN_FLOAT32)
     # `abs` has slope 1 at zero, as the bounds need. It lets a fit without bounds cross zero unharmed.
     gaussian = math.sqrt(2) * jnp.abs(sigma)
-    width, exists = nonzero(scale * gaussian + jnp.abs(gamma))
+    # Near a Lorentzian the series' slope in sigma is mostly rounding. Two terms of Taylor's are exact there.
+    thin = (float(np.finfo(np.float64 if is_double else np.float32).eps) / 3) ** 0.25
+    is_thin = jnp.abs(sigma) < thin * jnp.abs(gamma)
+    width, exists = nonzero(jnp.where(is_thin, 0, scale * gaussian) + jnp.abs(gamma))
     share, distance = gaussian / width, offset / width
     real = 1 / (1 + distance * distance)
     inverse = real, distance * real
     series = _polynomial(ascending, 2 * scale * share * inverse[0] - 1, 2 * scale * share * inverse[1])
-    correction = _times(series, _times(inverse, inverse))[0]
-    return (2 * math.sqrt(math.pi) * share * correction + real) * (exists / (math.pi * width))
+    correction = 2 * math.sqrt(math.pi) * _times(series, _times(inverse, inverse))[0]
+    correction = jnp.where(is_thin, share / 2 * real * real * (3 - 4 * real), correction)
+    return (share * correction + real) * (exists / (math.pi * width))
 
 
 def rough_half_width(sigma: Any, gamma: Any) -> Any:
     """Return the half width at half maximum, after Olivero and Longbothum (1977)."""
-    return 0.5346 * abs(gamma) + jnp.hypot(math.sqrt(0.2166) * gamma, _GAUSSIAN_HALF_WIDTH * sigma)
+    return 0.5346 * abs(gamma) + jnp.hypot(math.sqrt(0.2166) * gamma, HALF_WIDTH * sigma)
 
 
 def half_width(sigma: Any, gamma: Any) -> Any:
@@ -97,4 +101,4 @@ def half_width(sigma: Any, gamma: Any) -> Any:
 def widths(half: Any, fraction: Any) -> tuple[Any, Any]:
     """Return roughly the sigma and gamma of a pseudo-Voigt whose height is Lorentzian by this fraction."""
     gamma = half * fraction
-    return half * jnp.sqrt((1 - 0.5346 * fraction) ** 2 - 0.2166 * fraction**2) / _GAUSSIAN_HALF_WIDTH, gamma
+    return half * jnp.sqrt((1 - 0.5346 * fraction) ** 2 - 0.2166 * fraction**2) / HALF_WIDTH, gamma

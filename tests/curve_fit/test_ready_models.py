@@ -145,3 +145,31 @@ def test_jaxs_checks_find_nothing():
     ):
         found = jaxlm.curve_fit(PEAKS, X, Y, tied={"side_center": lambda p: p["main_center"] + 40.0})
         assert found.plot().axes
+
+
+@pytest.mark.parametrize("aside", [-6, -3, 3, 6])
+def test_a_rough_centre_is_enough(fit, aside):
+    assert_allclose(
+        jaxlm.curve_fit(PEAKS, X, Y, {"main_center": 430 + aside}).popt, fit.popt, rtol=1e-5, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("bounds", [{"height": (0, None)}, {"center": (455, None)}])
+def test_one_bound_says_where_to_look(bounds):
+    y = bell(480, 2) - 1.5 * bell(420, 2)
+    found = jaxlm.curve_fit(models.Gaussian() + models.Constant(), X, y, bounds=bounds)
+    assert found.params["center"] == pytest.approx(480)
+
+
+def test_a_robust_fit_does_not_start_on_a_spike():
+    y, order = bell(470, 4) + 1e3 * (abs(X - 421) < 1), RNG.permutation(X.size)
+    found = jaxlm.curve_fit(models.Gaussian(), X[order], y[order], loss="cauchy", f_scale=0.01)
+    assert_allclose(found.popt, [1, 470, 4], rtol=1e-5)
+
+
+def test_a_falling_edge_in_a_product():
+    model, t = models.Logistic() * models.Linear() + models.Constant(), np.linspace(-5, 5, 80)
+    truth = [2, 1, -4, 0.1, 1, 0.3]
+    assert_allclose(
+        jaxlm.curve_fit(model, t, model(t, *truth), {"intercept": 1}, fixed="intercept").popt, truth, 1e-6
+    )

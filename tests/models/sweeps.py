@@ -3,6 +3,8 @@
 Each is drawn on u from 0 to 1, and then given units from 1e-9 to 1e9 in x and in y, an origin, and a sign.
 """
 
+import contextlib
+import warnings
 import zlib
 from collections.abc import Callable
 from typing import NamedTuple
@@ -102,6 +104,23 @@ def _peaks(*kinds):
     return Case(model, draw, noise=(0.002, 0.03))
 
 
+def _crowded(count):
+    """Return broad peaks that fill the range, as in a spectrum that is tightly cropped."""
+
+    def draw(frame):
+        rng, pitch = frame.rng, 1 / (count + 0.6)
+        places = 0.5 + pitch * (np.arange(count) - (count - 1) / 2 + rng.uniform(-0.06, 0.06, count))
+        each = zip(
+            frame.height * rng.uniform(0.4, 1, count),
+            places,
+            pitch * rng.uniform(0.2, 0.33, count),
+            strict=True,
+        )
+        return [value for rest in each for value in _peak(models.Gaussian, frame, *rest)] + frame.line()
+
+    return _peaks(*[models.Gaussian] * count)._replace(draw=draw)
+
+
 def _decay(frame, rate, share=1.0):
     return [frame.height * share * np.exp(rate * frame.origin / frame.unit), rate / frame.unit]
 
@@ -187,6 +206,8 @@ SINGLE |= {
 SUMS = {
     "2 Gaussians + Linear": _peaks(_G, _G),
     "3 Gaussians + Linear": _peaks(_G, _G, _G),
+    "2 broad Gaussians + Linear": _crowded(2),
+    "3 broad Gaussians + Linear": _crowded(3),
     "2 Lorentzians + Linear": _peaks(_L, _L),
     "3 Lorentzians + Linear": _peaks(_L, _L, _L),
     "2 Voigts + Linear": _peaks(_V, _V),
@@ -230,21 +251,38 @@ def draw(name, seed, sizes=SIZES):
     return Curve(x, np.where((rng.random(y.shape) < 0.1) & (layout == "missing"), np.nan, y), truth)
 
 
-def cost_from(model, curve, start):
-    """Return the cost at the end of a fit from this start, whatever its status."""
+def fit_from(model, curve, start):
     kept, pairs = np.isfinite(curve.y), [model.bounds.get(name, (None, None)) for name in model.names]
     bounds = np.where(np.equal(pairs, None), [-np.inf, np.inf], pairs).astype(float).T
     data, start = (curve.x, np.nan_to_num(curve.y), kept), [start[name] for name in model.names]
-    solution = jaxlm.least_squares(
+    return jaxlm.least_squares(
         lambda p, x, y, kept: (model(x, *p) - y) * kept,
         np.array(start, float),
         args=data,
         bounds=tuple(bounds),
     )
-    return float(solution.cost)
 
 
-def reaches_best(name, curve, start):
-    """Tell whether a fit from this start ends no higher than one from the true parameters."""
+def cost_from(model, curve, start):
+    """Return the cost at the end of a fit from this start, whatever its status."""
+    return float(fit_from(model, curve, start).cost)
+
+
+def cost_without_start(model, curve):
+    """Return the cost that `curve_fit` reaches by itself; infinity if it fails."""
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(RuntimeError):
+        return float(jaxlm.curve_fit(model, curve.x, curve.y, nan_policy="omit").solution.cost)
+    return np.inf
+
+
+def reaches_best(name, curve):
+    """Tell whether a fit with no start succeeds, no higher than one from the true parameters.
+
+    If that one finds no minimum either, as for a peak within a gap, the costs alone are compared.
+    """
     model = CASES[name].model
-    return cost_from(model, curve, start) <= (1 + SAME_COST) * cost_from(model, curve, curve.truth)
+    best = fit_from(model, curve, curve.truth)
+    cost = (
+        cost_without_start(model, curve) if best.success else cost_from(model, curve, model.guess(*curve[:2]))
+    )
+    return cost <= (1 + SAME_COST) * float(best.cost)

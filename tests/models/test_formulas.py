@@ -150,3 +150,15 @@ def test_the_figures_of_spots():
     assert figures["volume"] == pytest.approx(curve(fine).sum() / 4)
     assert [figures["minor"], figures["major"]] == pytest.approx(np.sqrt(variances))
     assert jnp.tan(figures["angle"]) == pytest.approx(axes[1, 1] / axes[0, 1])
+
+
+@pytest.mark.parametrize("sigma", [1e-12, 1e-7, 5e-5, 2e-4])
+def test_a_voigt_near_a_lorentzian_spreads_as_heat_does(sigma):
+    x = np.linspace(-3, 3, 7)
+    slope = jax.jacfwd(lambda sigma: models.Voigt()(x, 1, 0, sigma, 1.0))(sigma)
+    np.testing.assert_allclose(slope, sigma * 2 * (3 * x**2 - 1) / (np.pi * (1 + x**2) ** 3), rtol=1e-6)
+
+
+def test_integers_do_not_wrap_round():
+    np.testing.assert_allclose(models.Gaussian()(np.uint8([0, 2]), 1, 2, 1), [np.exp(-2), 1])
+    assert models.Polynomial(2)(np.int16([300]), 0, 0, 1) == 90_000

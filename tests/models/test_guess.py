@@ -40,8 +40,7 @@ def assert_leads_to(model, x, truth, noise=0.01, **options):
 @pytest.mark.parametrize("name", sweeps.CASES)
 def test_sweep(name):
     curves = [sweeps.draw(name, seed, sizes=[200]) for seed in range(12)]
-    starts = [sweeps.CASES[name].model.guess(curve.x, curve.y) for curve in curves]
-    assert all(sweeps.reaches_best(name, *pair) for pair in zip(curves, starts, strict=True))
+    assert all(sweeps.reaches_best(name, curve) for curve in curves)
 
 
 @pytest.mark.parametrize("name", ["Gauss1", "Gauss2", "Gauss3", "Lanczos3"])
