@@ -28,8 +28,6 @@ from jaxlm._solve.precision import without_jit
 
 # Work that ends sooner shows no progress bar, unless asked to.
 _QUIET_SECONDS = 2
-# Among more items than this the hard fits are seldom few, so the whole solver is compiled at once.
-_MAX_DEFERRING = 500_000
 
 
 def batch(
@@ -122,7 +120,7 @@ class Batched:
 
         columns, devices = arguments.columns, self._devices or tuple(jax.local_devices())
         count = columns[0].length
-        staged = trace(devices[0].platform == "cpu" and count <= _MAX_DEFERRING)
+        staged = trace(devices[0].platform == "cpu")
         results = jax.tree.map(lambda s: np.empty((count, *s.shape), s.dtype), staged.program.shapes)
         if not count:
             return results
