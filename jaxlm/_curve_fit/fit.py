@@ -116,7 +116,7 @@ def _minimise(
 
     `before` is what the user's functions held before any trace.
     """
-    _, start, lower, upper, fixed, unstarted = parameters
+    _, start, lower, upper, fixed, unstarted, _ = parameters
 
     def posed(curve: Curve) -> Task:
         arguments = curve.arguments(curve.noise.residuals)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,8 @@ _CLEAR_GAIN, _CLEAR_RELIEF = 0.01, 0.5
 _LEAST_COUNTS = 0.2
 # From this many points on, a median takes five and not three, and so removes a spike of two.
 _WIDE_MEDIAN = 50
+# A spike lies this many times as far from the median as this share of the points do. No oscillation does.
+_SPIKE, _ORDINARY = 4, 0.85
 
 
 def with_guess(parameters: Parameters, curve: Curve, is_robust: bool) -> Parameters:
@@ -37,19 +40,19 @@ def with_guess(parameters: Parameters, curve: Curve, is_robust: bool) -> Paramet
     if not isinstance(model, Model) or not np.any(parameters.unstarted & ~form.marks(form.tied)):
         return parameters
     # The solution does not depend on its start.
-    observations, *vectors = jax.tree.map(
+    observations, flat, limits = jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf,
-        (curve.observations, parameters.start, parameters.lower, parameters.upper, parameters.unstarted),
+        (curve.observations, parameters.start, parameters.limits),
     )
-    start, lower, upper, unstarted = (
-        dict(zip(form.names, unflattened(form.shapes, vector), strict=True)) for vector in vectors
+    start, unstarted = (
+        dict(zip(form.names, unflattened(form.shapes, vector), strict=True))
+        for vector in (flat, parameters.unstarted)
     )
     wanted = [name for name in form.names if unstarted[name].all()]
     known = form.with_known_ties(
         {name: start[name] for name in form.names if name not in wanted}, parameters.start.dtype
     )
-    bounds = {name: (lower[name], upper[name]) for name in wanted if name not in form.tied}
-    bounds = {name: pair for name, pair in bounds.items() if _is_bounded(model, name, *pair)}
+    bounds = {name: limits[name] for name in wanted if name in limits}
     guess = functools.partial(_of_curve, model, is_robust)
     if isinstance(curve.model, EachCurve):
         found = _of_curves(guess, curve.model, observations, known, bounds)
@@ -109,13 +112,6 @@ def _positive(curve: Curve, start: Any, is_offset: np.ndarray) -> Any:
     return at_once(raised, start, curve.observations)
 
 
-def _is_bounded(model: Model, name: str, *sides: Any) -> bool:
-    """Tell whether a parameter has, or may have, other bounds than its natural ones."""
-    natural = zip(model.bounds.get(name, (None, None)), (-np.inf, np.inf), strict=True)
-    ends = [none if end is None else end for end, none in natural]
-    return is_traced(sides) or any(np.any(side != end) for side, end in zip(sides, ends, strict=True))
-
-
 def _weights(observations: Observations) -> Any:
     if observations.kept is None and observations.weights is None and observations.whitener is None:
         return None
@@ -131,17 +127,18 @@ def _of_curve(
 
 
 def _despiked(x: Any, y: Any, weights: Any) -> Any:
-    """Return a running median, lest the guess put a peak on an outlier. In an image it runs along rows."""
+    """Put a running median in place of each spike, lest a peak start there. An image goes by rows."""
     xp, count = numpy_for(x, y, weights), y.shape[-1]
     reach, places = 1 + (count >= _WIDE_MEDIAN), np.arange(count)
-    around = np.clip(places[:, None] + np.arange(-reach, reach + 1), 0, count - 1)
+    around = np.pad(places, reach, "reflect")[places[:, None] + np.arange(2 * reach + 1)]
     if y.ndim == 1 and getattr(x, "shape", None) == y.shape:
         order = numpy_for(x).argsort(x)
         around = order[around][numpy_for(x).argsort(order)]
-    values = xp.asarray(y)[..., around]
-    if weights is not None:
-        values = xp.where(xp.broadcast_to(weights, y.shape)[..., around] > 0, values, y[..., None])
-    return xp.median(values, axis=-1)
+    present = xp.where(True if weights is None else weights > 0, y, np.nan)
+    with warnings.catch_warnings(action="ignore"):  # NumPy's, for a run of missing points.
+        median = xp.nanmedian(present[..., around], axis=-1)
+        distance = abs(present - median)
+        return xp.where(distance > _SPIKE * xp.nanquantile(distance, _ORDINARY), median, y)
 
 
 def _of_curves(
@@ -153,12 +150,22 @@ def _of_curves(
     def rows(array: Any) -> Any:
         return numpy_for(array).moveaxis(array, curves.axis, -1).reshape(-1, array.shape[curves.axis])
 
-    def of_one(own_x: Any, *others: Any) -> Starts:
-        return guess(observations.x if own_x is None else own_x, *others)
+    def of_one(own_x: Any, y: Any, weights: Any, known: Starts, bounds: Starts) -> Starts:
+        return guess(observations.x if own_x is None else own_x, y, weights, known, common | bounds)
 
     data = observations.x if curves.has_own(observations.x) else None, observations.y, _weights(observations)
+    # Bounds that are the same for all curves stay concrete.
+    known, bounds = given
+    common = {
+        name: tuple(np.ravel(side)[0] for side in pair) for name, pair in bounds.items() if _is_uniform(pair)
+    }
+    given = known, {name: pair for name, pair in bounds.items() if name not in common}
     given = jax.tree.map(lambda v: numpy_for(v).broadcast_to(v, curves.shape).reshape(-1), given)
     mapped = jax.vmap(of_one) if is_tracing() else jax.jit(jax.vmap(of_one))
     found = mapped(*jax.tree.map(rows, data), *given)
     xp = numpy_for(found)
     return {name: v.reshape(shapes[name]) if shapes[name] else xp.median(v) for name, v in found.items()}
+
+
+def _is_uniform(sides: Any) -> bool:
+    return not is_traced(sides) and all(np.all(side == np.ravel(side)[0]) for side in sides)

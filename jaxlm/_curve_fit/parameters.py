@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlm._arrays import as_array, by_label, is_table, labels_of
+from jaxlm._arrays import as_array, by_label, is_table, labels_of, map_leaves
 from jaxlm._curve_fit.form import Form, Shapes, as_ties, check_known, spans_of, unflattened
 from jaxlm._jaxpr.values import is_array, is_number, is_traced, numpy_for
 from jaxlm._solve.labels import as_flags, warn_of_pairs
@@ -20,7 +20,8 @@ from jaxlm.models import Model
 class Parameters(NamedTuple):
     """Flat vectors, in the order of the model's arguments. `fixed` is None if nothing is fixed or tied.
 
-    `unstarted` marks the parameters that have no start yet, from the user or from a guess.
+    `unstarted` marks the parameters that have no start yet, from the user or from a guess. `limits` are the
+    bounds by name that differ from a ready model's own, concrete wherever the user's were.
     """
 
     form: Form
@@ -29,6 +30,7 @@ class Parameters(NamedTuple):
     upper: Any
     fixed: Any
     unstarted: np.ndarray
+    limits: dict[str, tuple[Any, Any]]
 
     @classmethod
     def of(
@@ -59,7 +61,8 @@ class Parameters(NamedTuple):
         held, unstarted = _held(form, fixed), ~form.marks(given)
         if isinstance(f, Model) and held is not None and not is_traced(held):
             _check_started(form, held & unstarted & ~form.marks(form.tied))
-        return cls(form, start, lower, upper, held, unstarted)
+        limits = _limits(form, bounds, f.bounds, lower, upper) if isinstance(f, Model) else {}
+        return cls(form, start, lower, upper, held, unstarted, limits)
 
     @property
     def spans(self) -> tuple[range, ...]:
@@ -183,6 +186,25 @@ def _bounds(form: Form, bounds: Any, natural: Mapping[str, Any]) -> tuple[Any, A
             f"(min, max) for each parameter in turn.{own_bounds}"
         )
     return lower, upper
+
+
+def _limits(form: Form, bounds: Any, natural: Mapping[str, Any], *sides: Any) -> dict[str, tuple[Any, Any]]:
+    # One traced bound makes a whole side traced. With NaN in its place, the others show their values.
+    known = sides
+    if is_traced(bounds):
+        known = _bounds(
+            form, map_leaves(lambda b: np.full(b.shape, np.nan) if is_traced(b) else b, bounds), natural
+        )
+    own, limits = _bounds(form, None, natural), {}
+    for name, at, shape in zip(form.names, spans_of(form.shapes), form.shapes, strict=True):
+        part = slice(at.start, at.stop)
+        if any(np.any(side[part] != plain[part]) for side, plain in zip(known, own, strict=True)):
+            lower, upper = (
+                (side if np.isnan(value[part]).any() else value)[part].reshape(shape)
+                for side, value in zip(sides, known, strict=True)
+            )
+            limits[name] = lower, upper
+    return limits
 
 
 def _held(form: Form, fixed: Any) -> Any:

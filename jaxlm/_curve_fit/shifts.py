@@ -68,7 +68,7 @@ def with_deviations(sigma_x: Any, units: Units, observations: Observations, omit
 
 def with_shifts(parameters: Parameters, spread: Any) -> Parameters:
     """Return the parameters, followed by the shifts. That of an exact x is held."""
-    form, start, lower, upper, fixed, unstarted = parameters
+    form, start, lower, upper, fixed, unstarted, limits = parameters
     zeros, exact = np.zeros(spread.size, start.dtype), (spread == 0).reshape(-1)
 
     def joined(*parts: Any) -> Any:
@@ -77,7 +77,7 @@ def with_shifts(parameters: Parameters, spread: Any) -> Parameters:
     if fixed is not None or is_traced(exact) or exact.any():
         fixed = joined(np.zeros(start.size, bool) if fixed is None else fixed, exact)
     vectors = joined(start, zeros), joined(lower, zeros - np.inf), joined(upper, zeros + np.inf)
-    return Parameters(form, *vectors, fixed, joined(unstarted, zeros != 0))
+    return Parameters(form, *vectors, fixed, joined(unstarted, zeros != 0), limits)
 
 
 @dataclasses.dataclass(frozen=True)

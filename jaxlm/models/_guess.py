@@ -35,11 +35,12 @@ def guess(model: Model, x: Any, y: Any, weights: Any, known: Values, bounds: Val
     linear = tuple(names for names, _ in tables)
     rows = [[_flat(row, shape, y.dtype) for row in numpy_for(table).asarray(table)] for _, table in tables]
     limits = {name: _limits(y.dtype, *pair) for name, pair in bounds.items()}
-    arrays = coordinates, y, weights, entries(known, y.dtype), limits, rows
+    static = model, linear, _steering(model, limits)
+    arrays: Any = coordinates, y, weights, entries(known, y.dtype), limits, rows
     if coordinates and not is_traced(coordinates) and is_tracing() and is_staging():
-        found = _guessed(model, linear, *arrays)  # The grid is then laid out in NumPy, and costs no kernels.
+        found = _guessed(*static, *arrays)  # The grid is then laid out in NumPy, and costs no kernels.
     else:
-        found = Eager(_guessed, (model, linear))(*arrays)
+        found = Eager(_guessed, static)(*arrays)
     found |= known
     return {name: found[name] for name in model.names if name in found}
 
@@ -47,6 +48,17 @@ def guess(model: Model, x: Any, y: Any, weights: Any, known: Values, bounds: Val
 def _limits(dtype: Any, lower: Any, upper: Any) -> tuple[Any, ...]:
     ends = -np.inf if lower is None else lower, np.inf if upper is None else upper
     return tuple(numpy_for(end).asarray(end, dtype) for end in ends)
+
+
+def _steering(model: Model, limits: Values) -> tuple[tuple[str, str], ...]:
+    """Return the names whose bounds may say where to look, each with the first that has the same bounds."""
+    amplitudes, first, pairs = {term.names[0] for term in model._terms if term.names}, dict[Any, str](), []
+    for name, pair in limits.items():
+        if is_traced(pair):
+            pairs.append((name, name))
+        elif name not in amplitudes or not pair[0] < 0 < pair[1]:
+            pairs.append((name, first.setdefault(tuple(map(float, pair)), name)))
+    return tuple(pairs)
 
 
 def _flat(array: Any, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -103,6 +115,7 @@ def _masked_batch(size: int, batched: Any, x: Array, present: Array) -> tuple[Ar
 def _guessed(
     model: Model,
     linear: Any,
+    steering: Any,
     coordinates: Any,
     y: Array,
     weights: Array,
@@ -112,11 +125,12 @@ def _guessed(
 ) -> dict[str, Array]:
     finite = (jnp.where(jnp.isfinite(table), table, 0) for table in map(jnp.stack, tables))
     by_function = dict(zip(_functions(model), zip(linear, finite, strict=True), strict=True))
+    hints = {name: limits[first] for name, first in steering}
     weights = scaled(weights)[0]
     y, unit = scaled(y * weights)
     with np.errstate(all="ignore"):
         grid = Grid.of(*coordinates) if coordinates else None
-        values = guess_any(model, Data(grid, y, weights, unit, known, limits, by_function))  # type: ignore[arg-type]
+        values = guess_any(model, Data(grid, y, weights, unit, known, hints, by_function))  # type: ignore[arg-type]
     bounds = model.bounds | dict(limits)
     return {name: jnp.clip(value, *bounds.get(name, (None, None))) for name, value in values.items()}
 

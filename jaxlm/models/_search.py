@@ -162,11 +162,14 @@ class Search:
         self.grid, self.y, self.fixed, self.groups = grid, y, fixed, groups
         self.is_sum = sum(group.size for group in groups) > 1
 
-    def run(self) -> tuple[Array, list[Found]]:
-        """Return the coefficients of the fixed columns, and the terms of each group."""
+    def run(self, refines: bool) -> tuple[Array, list[Found]]:
+        """Return the coefficients of the fixed columns, and the terms of each group.
+
+        `refines` asks for steps even if a term is alone: its misfit would spoil a function's coefficients.
+        """
         if not self.groups:
             return self._fitted(()).coefficients, []
-        if self.is_sum or self.groups[0].shape._needs_steps:
+        if refines or self.is_sum or self.groups[0].shape._needs_steps:
             state = self._scheduled()
         else:
             lone = self._best(self.groups[0], self.fixed, self._fitted_to(self.fixed, ()))

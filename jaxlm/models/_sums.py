@@ -21,7 +21,7 @@ class Data(NamedTuple):
       weights: at most 1, and zero for missing points.
       unit: that divisor.
       known: the user's starts.
-      bounds: the user's, with infinities for no limit.
+      bounds: the user's, with infinities for no limit. Those that are known to be equal are one object.
       tables: for each function, its linear parameters and its values; see `Function._table`.
     """
 
@@ -54,7 +54,9 @@ def guess_sum(factors: dict[Term, Any], data: Data) -> dict[str, Array]:
         shape, pinned = first._sought_with(others), first._pinned(known)
         groups.append(Group(shape, 1 + len(others), weights, pinned, _ranges(first, data), sign))
         units.append(unit)
-    coefficients, founds = Search(data.grid, data.y, basis.reshape(-1, len(data.y)), groups).run()
+    coefficients, founds = Search(data.grid, data.y, basis.reshape(-1, len(data.y)), groups).run(
+        bool(data.tables)
+    )
 
     values, supply = dict[str, Any](), iter(coefficients)
     for term, pairs in fixed.items():
@@ -136,12 +138,11 @@ def _columns(term: Term, factor: Any, data: Data) -> list[tuple[Array, Array]]:
 
 
 def _kins(factors: dict[Term, Any], data: Data) -> list[list[Shape]]:
-    """Return the terms that are sought together. One whose place is given or bounded is sought alone."""
+    """Return the terms that are sought together. They have the same bounds, and no given place."""
     kins: dict[Any, list[Shape]] = {}
     for term, factor in factors.items():
         if isinstance(term, Shape):
             is_placed = term._pinned(term._own(data.known)).keys() >= set(term._coordinates[: term._anchors])
-            kins.setdefault((term if is_placed or _ranges(term, data) else term._kin, id(factor)), []).append(
-                term
-            )
+            ranges = tuple((name, id(pair)) for name, pair in _ranges(term, data).items())
+            kins.setdefault((term if is_placed else term._kin, id(factor), ranges), []).append(term)
     return list(kins.values())

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxlm
 from jaxlm import models
+from jaxlm._curve_fit.parameters import Parameters
 
 matplotlib.use("agg")
 
@@ -173,3 +174,46 @@ def test_a_falling_edge_in_a_product():
     assert_allclose(
         jaxlm.curve_fit(model, t, model(t, *truth), {"intercept": 1}, fixed="intercept").popt, truth, 1e-6
     )
+
+
+def test_bounds_that_say_nothing_change_no_label():
+    y = 2 * bell(430, 4) + 6 * bell(470, 4) + 0.01 * X + 1
+    found = jaxlm.curve_fit(PEAKS, X, y, bounds=(0, None))
+    assert found.params["main_center"] == pytest.approx(430)
+    edge = models.Logistic() + models.Constant()
+    for noise in np.random.default_rng(0).normal(0, 0.05, (4, X.size)):
+        rising = jaxlm.curve_fit(edge, X, edge(X, 3, 450, 0.2, 1) + noise, bounds={"height": (-10, 10)})
+        assert rising.params["height"] > 0
+
+
+def test_one_traced_bound_leaves_the_others_known():
+    def limits(floor):
+        bounds = {"intercept": (floor, None), "main_center": (410, None)}
+        found = Parameters.of(PEAKS, None, bounds, None, None, 0).limits
+        assert list(found) == ["main_center", "intercept"] and found["main_center"] == (410, np.inf)
+        return found["intercept"][0]
+
+    assert jax.jit(limits)(2.0) == 2
+
+
+@pytest.mark.parametrize("frequency", [0.15, 0.27])
+def test_a_robust_fit_keeps_a_fast_oscillation(frequency):
+    y = np.sin(2 * np.pi * frequency * (X - 400))
+    found = jaxlm.curve_fit(models.DampedSine(), X - 400, y + 0.01 * np.cos(X**2), loss="soft_l1")
+    assert found.params["frequency"] == pytest.approx(frequency, 1e-3)
+
+
+@pytest.mark.parametrize("place", [0, -1, 10])
+def test_a_spike_at_an_end_or_beside_a_gap(place):
+    y = bell(470, 4)
+    y[place], y[11] = 100, np.nan
+    found = jaxlm.curve_fit(models.Gaussian(), X, y, loss="cauchy", f_scale=0.01, nan_policy="omit")
+    assert_allclose(found.popt, [1, 470, 4], rtol=1e-5)
+
+
+def test_a_lone_peak_does_not_spoil_the_start_of_a_function():
+    def fringes(x, depth, period=20.0):
+        return depth * jax.numpy.sin(2 * np.pi * x / period)
+
+    y = 40 * bell(438, 5) + 2 * np.sin(np.pi * X / 10)
+    assert (models.Gaussian() + fringes).guess(X, y)["depth"] == pytest.approx(2, 0.05)
