@@ -15,7 +15,7 @@ LAYERS = [
     "_solve",
     "_solver methods",
     "_objective _step",
-    "_arrays _caller _fit _solution _box _status _tolerances _linalg _jaxpr _numpy _sparsity",
+    "_arrays _caller _fit _flat _solution _box _status _tolerances _linalg _jaxpr _numpy _sparsity",
 ]
 
 

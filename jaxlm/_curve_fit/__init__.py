@@ -146,7 +146,6 @@ def curve_fit(
 
 def _check_variant(request: Request, mask: Any) -> None:
     """Raise for the arguments that cannot go with maps, with errors in x, or with a global fit."""
-    options = request.options
     if mask is not None and not request.is_for_maps:
         raise ValueError(
             "mask chooses the pixels of a map, and so needs axis and no shared. To leave points out, pass a "
@@ -159,8 +158,8 @@ def _check_variant(request: Request, mask: Any) -> None:
         "a function for jac": callable(request.jac),
         "full_output": request.full_output,
         "noise='poisson'": request.noise.is_known,
-        "loss": options.get("loss", "linear") != "linear",
-        **{name: options.get(name) is not None for name in ("row_chunk", "callback")},
+        "loss": request.is_robust,
+        **{name: request.options.get(name) is not None for name in ("row_chunk", "callback")},
     }
     for name, others in _REFUSED.items():
         if uses[name] and (other := next(filter(uses.get, others), None)):

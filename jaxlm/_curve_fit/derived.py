@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm._curve_fit.form import Form, unflattened
+from jaxlm._curve_fit.form import Form
 from jaxlm._curve_fit.model import Curve
+from jaxlm._flat import unflattened
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_traced, numpy_for
 from jaxlm._numpy.eager import Eager

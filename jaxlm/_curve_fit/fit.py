@@ -59,9 +59,7 @@ def fit_one(request: Request) -> CurveFit:
 
     def fit_curve(start: Any, observations: Any, args: tuple[Any, ...]) -> CurveFit:
         curve = dataclasses.replace(given, observations=observations, args=args)
-        unknowns = with_guess(
-            parameters._replace(start=start), curve, options.get("loss", "linear") != "linear"
-        )
+        unknowns = with_guess(parameters._replace(start=start), curve, request.is_robust)
         if isinstance(curve, ShiftedCurve):
             unknowns = with_shifts(unknowns, curve.spread)
         watch = callback and (

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlm._flat import Shapes, unflattened
 from jaxlm._jaxpr.settings import checked
 from jaxlm._jaxpr.values import is_traced
 from jaxlm._solve.options import suggestion
 
-Shapes = tuple[tuple[int, ...], ...]
 Ties = tuple[tuple[str, Callable[..., Any]], ...]
 
 
@@ -119,15 +119,3 @@ def check_known(label: str, names: tuple[str, ...], given: Iterable[Any]) -> Non
         if name not in names:
             hint = suggestion(str(name), names)
             raise ValueError(f"{label} names {name!r}, but the parameters of f are {list(names)}.{hint}")
-
-
-def spans_of(shapes: Shapes) -> tuple[range, ...]:
-    """Return where each parameter lies in the flat vector."""
-    ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
-    return tuple(map(range, ends[:-1], ends[1:]))
-
-
-def unflattened(shapes: Shapes, flat: Any) -> list[Any]:
-    """Split the last axis into the parameters."""
-    pairs = zip(spans_of(shapes), shapes, strict=True)
-    return [flat[..., span.start : span.stop].reshape(flat.shape[:-1] + shape)[()] for span, shape in pairs]

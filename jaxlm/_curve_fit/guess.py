@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm._curve_fit.form import unflattened
 from jaxlm._curve_fit.model import Curve, at_once
 from jaxlm._curve_fit.noise import Gaussian
 from jaxlm._curve_fit.observations import Observations
 from jaxlm._curve_fit.parameters import Parameters
 from jaxlm._curve_fit.shared import EachCurve
+from jaxlm._flat import unflattened
 from jaxlm._jaxpr.values import is_traced, is_tracing, numpy_for
 from jaxlm.models import Model
 from jaxlm.models._structure import offsets, reorderings
@@ -142,7 +142,7 @@ def _despiked(x: Any, y: Any, weights: Any) -> Any:
 
 
 def _of_curves(
-    guess: Callable[..., Starts], call: EachCurve, observations: Observations, *given: Starts
+    guess: Callable[..., Starts], call: EachCurve, observations: Observations, known: Starts, bounds: Starts
 ) -> Starts:
     """Guess for each curve of a global fit. A shared parameter takes the median."""
     curves, shapes = call.curves, dict(zip(call.form.names, call.form.shapes, strict=True))
@@ -155,7 +155,6 @@ def _of_curves(
 
     data = observations.x if curves.has_own(observations.x) else None, observations.y, _weights(observations)
     # Bounds that are the same for all curves stay concrete.
-    known, bounds = given
     common = {
         name: tuple(np.ravel(side)[0] for side in pair) for name, pair in bounds.items() if _is_uniform(pair)
     }

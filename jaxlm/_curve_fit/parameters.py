@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlm._arrays import as_array, by_label, is_table, labels_of, map_leaves
-from jaxlm._curve_fit.form import Form, Shapes, as_ties, check_known, spans_of, unflattened
+from jaxlm._curve_fit.form import Form, as_ties, check_known
+from jaxlm._flat import Shapes, spans_of, unflattened
 from jaxlm._jaxpr.values import is_array, is_number, is_traced, numpy_for
 from jaxlm._solve.labels import as_flags, warn_of_pairs
 from jaxlm._solve.named_bounds import as_sides

@@ -60,6 +60,10 @@ class Request:
     def is_for_maps(self) -> bool:
         return self.axis is not None and self.shared is None
 
+    @property
+    def is_robust(self) -> bool:
+        return self.options.get("loss", "linear") != "linear"
+
     def checked(self) -> Checked:
         """Return the curve and its parameters, or raise for what is wrong with them."""
         dtype, omits = (

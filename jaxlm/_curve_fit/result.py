@@ -13,13 +13,13 @@ from jax import Array
 
 from jaxlm._curve_fit import plot, report
 from jaxlm._curve_fit.derived import figures, r_squared
-from jaxlm._curve_fit.form import Shapes, unflattened
 from jaxlm._curve_fit.model import Curve, at_once
 from jaxlm._curve_fit.observations import as_floats, as_predictors
 from jaxlm._curve_fit.parameters import mask_of
 from jaxlm._curve_fit.source import Source
 from jaxlm._curve_fit.ties import without_ties
 from jaxlm._curve_fit.units import at_resolution_of, spread_in
+from jaxlm._flat import Shapes, unflattened
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_traced, numpy_for
 from jaxlm._solution import Solution

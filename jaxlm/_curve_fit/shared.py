@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlm._curve_fit.form import Shapes, check_known
+from jaxlm._curve_fit.form import check_known
 from jaxlm._curve_fit.model import Call
 from jaxlm._curve_fit.observations import as_floats, as_predictors
+from jaxlm._flat import Shapes
 from jaxlm._jaxpr.settings import checked
 from jaxlm._jaxpr.values import is_array
 

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxlm._box import Box
-from jaxlm._curve_fit.model import Curve, Parameters, Transform
+from jaxlm._curve_fit.model import Curve, Transform
 from jaxlm._curve_fit.observations import Observations, as_floats
+from jaxlm._curve_fit.parameters import Parameters
 from jaxlm._curve_fit.units import Units, spread_in, unit_of
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_float, is_traced, numpy_for

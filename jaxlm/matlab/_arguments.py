@@ -1,6 +1,5 @@
 """Reading and checking arrays and the values of options. Traced values are checked for their shape alone."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -10,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm._caller import stacklevel
 from jaxlm._jaxpr.values import is_traced
 from jaxlm._solve.options import MAX_COUNT, check_function
 
@@ -106,10 +106,7 @@ def starting_point(fun: Any, x0: Any) -> Array:
 
 def warn(message: str) -> None:
     """Warn at the line that called the routine, which may lie beyond a trace."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxlm", "jax", "contextlib"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, stacklevel=stacklevel("jax"))
 
 
 def squeezed(shape: Shape) -> Shape:

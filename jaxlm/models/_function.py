@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlm._flat import unflattened
 from jaxlm._jaxpr.linear import linear_parameters
 from jaxlm._jaxpr.program import Program, stage_with_args
 from jaxlm._jaxpr.settings import checked
@@ -95,13 +95,11 @@ class Function(Term):
         """
         x = predictors(x, 0)
         given = {name: known.get(name, 1) for name in self.names}  # 1 is the usual start.
-        flat, shapes = entries(given, dtype), [np.shape(value) for value in given.values()]
-        start, ends = numpy_for(flat).array(list(flat.values()), dtype), np.cumsum([*map(math.prod, shapes)])
+        flat, shapes = entries(given, dtype), tuple(map(np.shape, given.values()))
+        start = numpy_for(flat).array(list(flat.values()), dtype)
 
         def call(vector: Any, x: Any) -> Any:
-            parts = zip(ends, shapes, strict=True)
-            each = (vector[end - math.prod(shape) : end].reshape(shape) for end, shape in parts)
-            return jnp.asarray(self._formula(x, *each))
+            return jnp.asarray(self._formula(x, *unflattened(shapes, vector)))
 
         try:
             program, data = stage_with_args(call, start, (x,), self.function)

@@ -103,7 +103,7 @@ class Model:
     @unchecked
     def derived(self, params: Values) -> dict[str, Any]:
         """Return the usual figures that follow from the parameters, such as a peak's area, by name."""
-        figures = self._derived(self._complete(params), scaled=False)
+        figures = self._derived(self._complete(params))
         return {name: value for name, value in figures.items() if name not in self.names}
 
     @unchecked
@@ -147,8 +147,7 @@ class Model:
         """Return the model's values, or one number if they do not depend on x."""
         raise NotImplementedError
 
-    def _derived(self, values: Values, scaled: bool) -> dict[str, Any]:
-        """Return the figures. `scaled` says that something multiplies this model."""
+    def _derived(self, values: Values) -> dict[str, Any]:
         raise NotImplementedError
 
     def _complete(self, params: Values) -> Values:
@@ -216,9 +215,8 @@ class Term(Model):
     def _at(self, x: Any, values: Values) -> Any:
         return self._formula(predictors(x, self._dimensions), *self._own(values).values())
 
-    def _derived(self, values: Values, scaled: bool) -> dict[str, Any]:
-        # Another factor changes heights, areas, widths and half-lives alike.
-        return {} if scaled else self._labelled(self._figures(*self._own(values).values()))
+    def _derived(self, values: Values) -> dict[str, Any]:
+        return self._labelled(self._figures(*self._own(values).values()))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -274,10 +272,6 @@ class Combination(Model):
     def _joined(self, text: Any) -> str:
         return f" {self._symbol} ".join(f"({text(p)})" if isinstance(p, Sum) else text(p) for p in self.parts)
 
-    def _derived(self, values: Values, scaled: bool) -> dict[str, Any]:
-        scaled = scaled or isinstance(self, Product)
-        return {name: value for part in self.parts for name, value in part._derived(values, scaled).items()}
-
 
 class Sum(Combination):
     """What `+` makes."""
@@ -287,6 +281,9 @@ class Sum(Combination):
     def _at(self, x: Any, values: Values) -> Any:
         return functools.reduce(operator.add, (part._at(x, values) for part in self.parts))
 
+    def _derived(self, values: Values) -> dict[str, Any]:
+        return {name: value for part in self.parts for name, value in part._derived(values).items()}
+
 
 class Product(Combination):
     """What `*` makes."""
@@ -295,6 +292,10 @@ class Product(Combination):
 
     def _at(self, x: Any, values: Values) -> Any:
         return functools.reduce(operator.mul, (part._at(x, values) for part in self.parts))
+
+    def _derived(self, values: Values) -> dict[str, Any]:
+        # Another factor changes heights, areas, widths and half-lives alike.
+        return {}
 
 
 def numbers(given: Any) -> Any:

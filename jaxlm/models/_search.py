@@ -10,7 +10,6 @@ All this is one loop over a schedule that is fixed in advance, so it compiles on
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlm._flat import unflattened
 from jaxlm._linalg.factor import definite_root
 from jaxlm._linalg.lanes import diagonal, select
 from jaxlm.models._grid import Grid
@@ -249,8 +249,7 @@ class Search:
     def _by_group(self, vector: Array, slots: Sequence[Slots]) -> list[Array]:
         """Split what goes with the basis into arrays of shape (columns of one term, slots)."""
         shapes = [(g.shape._column_count, len(each.used)) for g, each in zip(self.groups, slots, strict=True)]
-        ends = itertools.accumulate((rows * count for rows, count in shapes), initial=len(self.fixed))
-        return [vector[a:b].reshape(s) for (a, b), s in zip(itertools.pairwise(ends), shapes, strict=True)]
+        return unflattened(tuple(shapes), vector[len(self.fixed) :])
 
     def _fitted_to(self, basis: Array, slots: tuple[Slots, ...]) -> State:
         if not len(basis):
@@ -355,9 +354,8 @@ class Search:
 
     def _by_coordinate(self, vector: Array, state: State) -> list[Array]:
         """Split what goes with the slopes into arrays shaped like each group's coordinates."""
-        ends = np.cumsum([len(state.coefficients), *(each.coordinates.size for each in state.slots)])
-        parts = zip(itertools.pairwise(ends), state.slots, strict=True)
-        return [vector[a:b].reshape(each.coordinates.shape) for (a, b), each in parts]
+        shapes = tuple(each.coordinates.shape for each in state.slots)
+        return unflattened(shapes, vector[len(state.coefficients) :])
 
     def _step(self, _: None, state: State, mode: Mode) -> tuple[Slots, ...]:
         rows, residuals = self._linearised(state, mode.is_placing)

@@ -61,7 +61,7 @@ class Shape(Term):
 
     def _columns(self, grid: Grid, x: Any, *coordinates: Any) -> list[Any]:
         """Return the columns, which are at most about 1 on the grid."""
-        raise NotImplementedError
+        return [self._formula(x, 1, *coordinates)]
 
     def _moved(self, grid: Grid, coordinates: Coordinates, steps: Coordinates) -> Coordinates:
         """Return the coordinates after a step. One of 1 is as far as a linear model can be trusted."""

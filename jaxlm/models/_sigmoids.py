@@ -46,9 +46,6 @@ class Logistic(Shape):
     def _candidates(self, grid: Grid, anchors: Coordinates | None) -> Coordinates:
         return _logistic_candidates(grid.axis, anchors and anchors[0], grid.only_rising)
 
-    def _columns(self, grid: Grid, x: Any, *coordinates: Any) -> list[Any]:
-        return [self._formula(x, 1, *coordinates)]
-
     def _moved(self, grid: Grid, coordinates: Coordinates, steps: Coordinates) -> Coordinates:
         center, rate = coordinates
         return center + _STEEPNESS / nonzero(rate)[0] * steps[0], rate * 2 ** steps[1]
@@ -119,9 +116,6 @@ class Step(Shape):
     def _candidates(self, grid: Grid, anchors: Coordinates | None) -> Coordinates:
         centers, halves = grid.axis.windows(anchors and anchors[0])
         return centers, halves * (2 / _STEP_RISE)
-
-    def _columns(self, grid: Grid, x: Any, *coordinates: Any) -> list[Any]:
-        return [self._formula(x, 1, *coordinates)]
 
     def _moved(self, grid: Grid, coordinates: Coordinates, steps: Coordinates) -> Coordinates:
         center, width = coordinates

@@ -9,8 +9,8 @@ import numpy as np
 from jaxlm._jaxpr.values import numpy_for
 from jaxlm.models._grid import Grid, geometric
 from jaxlm.models._model import POSITIVE, nonzero
-from jaxlm.models._peaks import HALF_WIDTH
 from jaxlm.models._shape import Coordinates, Shape
+from jaxlm.models._voigt import HALF_WIDTH
 
 # The search stops short of a correlation of 1, where an ellipse is a line.
 _MAX_CORRELATION = 0.95
@@ -36,9 +36,6 @@ class Spot(Shape):
         *shares, width = table.astype(grid.axis.span.dtype)
         centers = (axis.low + axis.span * share for axis, share in zip(grid.axes, shares, strict=True))
         return *centers, *(axis.span * width for axis in grid.axes)
-
-    def _columns(self, grid: Grid, x: Any, *coordinates: Any) -> list[Any]:
-        return [self._formula(x, 1, *coordinates)]
 
 
 class Gaussian2D(Spot):

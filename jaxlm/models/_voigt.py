@@ -17,7 +17,9 @@ from jaxlm.models._model import nonzero
 
 # The terms that bring the error down to the rounding of the sum.
 _TERMS_IN_FLOAT32, _TERMS_IN_FLOAT64 = 18, 38
-# Olivero and Longbothum's width is good to 2e-4, and each Newton step squares that.
+# The coefficients of gamma and its square in Olivero and Longbothum's width.
+_LINEAR, _QUADRATIC = 0.5346, 0.2166
+# That width is good to 2e-4, and each Newton step squares that.
 _NEWTON_STEPS = 2
 # A Gaussian's half width at half maximum, in standard deviations.
 HALF_WIDTH = math.sqrt(2 * math.log(2))
@@ -83,7 +85,7 @@ def voigt(offset: Any, sigma: Any, gamma: Any) -> Any:
 
 def rough_half_width(sigma: Any, gamma: Any) -> Any:
     """Return the half width at half maximum, after Olivero and Longbothum (1977)."""
-    return 0.5346 * abs(gamma) + jnp.hypot(math.sqrt(0.2166) * gamma, HALF_WIDTH * sigma)
+    return _LINEAR * abs(gamma) + jnp.hypot(math.sqrt(_QUADRATIC) * gamma, HALF_WIDTH * sigma)
 
 
 def half_width(sigma: Any, gamma: Any) -> Any:
@@ -101,4 +103,4 @@ def half_width(sigma: Any, gamma: Any) -> Any:
 def widths(half: Any, fraction: Any) -> tuple[Any, Any]:
     """Return roughly the sigma and gamma of a pseudo-Voigt whose height is Lorentzian by this fraction."""
     gamma = half * fraction
-    return half * jnp.sqrt((1 - 0.5346 * fraction) ** 2 - 0.2166 * fraction**2) / HALF_WIDTH, gamma
+    return half * jnp.sqrt((1 - _LINEAR * fraction) ** 2 - _QUADRATIC * fraction**2) / HALF_WIDTH, gamma
