@@ -1,8 +1,6 @@
 """The start that a ready model guesses for the parameters which the user gave none."""
 
 import dataclasses
-import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +14,7 @@ from jaxlm._curve_fit.noise import Gaussian
 from jaxlm._curve_fit.observations import Observations
 from jaxlm._curve_fit.parameters import Parameters
 from jaxlm._curve_fit.shared import EachCurve
+from jaxlm._curve_fit.spikes import despiked, explains_more
 from jaxlm._flat import unflattened
 from jaxlm._jaxpr.values import is_traced, is_tracing, numpy_for
 from jaxlm.models import Model
@@ -28,10 +27,6 @@ Starts = dict[str, Any]
 _CLEAR_GAIN, _CLEAR_RELIEF = 0.01, 0.5
 # The least that a start may expect, as a share of one count or of a lower mean.
 _LEAST_COUNTS = 0.2
-# From this many points on, a median takes five and not three, and so removes a spike of two.
-_WIDE_MEDIAN = 50
-# A spike lies this many times as far from the median as this share of the points do. No oscillation does.
-_SPIKE, _ORDINARY = 4, 0.85
 
 
 def with_guess(parameters: Parameters, curve: Curve, is_robust: bool) -> Parameters:
@@ -53,21 +48,27 @@ def with_guess(parameters: Parameters, curve: Curve, is_robust: bool) -> Paramet
         {name: start[name] for name in form.names if name not in wanted}, parameters.start.dtype
     )
     bounds = {name: limits[name] for name in wanted if name in limits}
-    guess = functools.partial(_of_curve, model, is_robust)
-    if isinstance(curve.model, EachCurve):
-        found = _of_curves(guess, curve.model, observations, known, bounds)
-    else:
-        found = guess(observations.x, observations.y, _weights(observations), known, bounds)
-
-    xp, guessed = numpy_for(found, parameters.start), [name for name in wanted if name in found]
-    parts = [
-        xp.broadcast_to(found[name], start[name].shape) if name in guessed else start[name]
-        for name in form.names
-    ]
-    flat = xp.concatenate([part.reshape(-1) for part in parts]).astype(parameters.start.dtype)
-    # Bad data are reported as such, and not as a bad start.
-    flat = xp.where(xp.isfinite(flat), flat, parameters.start)
     curve = dataclasses.replace(curve, observations=observations)
+
+    def start_from(only_few: Any) -> tuple[Any, Starts]:
+        """Return the flat start, and what was guessed of it. See `despiked` for the argument."""
+
+        def guess(x: Any, y: Any, weights: Any, known: Starts, bounds: Starts) -> Starts:
+            y = despiked(x, y, weights, only_few) if is_robust else y
+            return model.guess(x, y, weights=weights, known=known, bounds=bounds)
+
+        if isinstance(curve.model, EachCurve):
+            found = _of_curves(guess, curve.model, observations, known, bounds)
+        else:
+            found = guess(observations.x, observations.y, _weights(observations), known, bounds)
+        xp, found = numpy_for(found, flat), {name: found[name] for name in wanted if name in found}
+        parts = [xp.broadcast_to(found.get(name, given), given.shape) for name, given in start.items()]
+        whole = xp.concatenate([part.reshape(-1) for part in parts]).astype(flat.dtype)
+        # Bad data are reported as such, and not as a bad start.
+        return xp.where(xp.isfinite(whole), whole, flat), found
+
+    flat, found = _clear_of_spikes(curve, start_from) if is_robust else start_from(False)
+    guessed = [name for name in wanted if name in found]
     if form.ties and not any(form.shapes):
         orders = reorderings(model, [name for name in guessed if name not in known])
         flat = _in_order_of_ties(curve, flat, np.array(orders)) if len(orders) > 1 else flat
@@ -76,6 +77,21 @@ def with_guess(parameters: Parameters, curve: Curve, is_robust: bool) -> Paramet
     ):
         flat = _positive(curve, flat, form.marks(free[:1]))
     return parameters._replace(start=flat, unstarted=parameters.unstarted & ~form.marks(guessed))
+
+
+def _clear_of_spikes(curve: Curve, start_from: Callable[[Any], Any]) -> tuple[Any, Starts]:
+    """Guess with many spikes allowed for and with only a few, and keep the better start."""
+
+    def chosen(starts: Array, observations: Observations) -> Array:
+        harsh, mild = (Gaussian().residuals(curve.values(p, observations, ()), observations) for p in starts)
+        return jnp.where(explains_more(mild, harsh, observations.usable), starts[1], starts[0])
+
+    if is_tracing():  # One copy of the search is compiled.
+        starts, found = jax.vmap(start_from)(np.array([False, True]))
+    else:
+        (first, found), (second, _) = start_from(False), start_from(True)
+        starts = np.stack([first, second])
+    return _adapted(chosen, curve, starts, starts[0]), found
 
 
 def _in_order_of_ties(curve: Curve, start: Any, orders: np.ndarray) -> Any:
@@ -97,7 +113,7 @@ def _in_order_of_ties(curve: Curve, start: Any, orders: np.ndarray) -> Any:
         )
         return starts[jnp.argmin(jnp.where(is_better, costs, jnp.inf))]
 
-    return at_once(chosen, start, curve.observations)
+    return _adapted(chosen, curve, start, start)
 
 
 def _positive(curve: Curve, start: Any, is_offset: np.ndarray) -> Any:
@@ -109,7 +125,14 @@ def _positive(curve: Curve, start: Any, is_offset: np.ndarray) -> Any:
         lack = floor - jnp.min(values, where=usable, initial=jnp.inf)
         return start + jnp.where(is_offset & (lack > 0), lack, 0).astype(start.dtype)
 
-    return at_once(raised, start, curve.observations)
+    return _adapted(raised, curve, start, start)
+
+
+def _adapted(adapt: Callable[[Array, Observations], Array], curve: Curve, given: Any, otherwise: Any) -> Any:
+    try:
+        return at_once(adapt, given, curve.observations)
+    except jax.errors.JAXTypeError:  # A NumPy term. The solve runs it on the host, or says what to do.
+        return otherwise
 
 
 def _weights(observations: Observations) -> Any:
@@ -117,28 +140,6 @@ def _weights(observations: Observations) -> Any:
         return None
     with np.errstate(divide="ignore"):
         return (observations.usable / observations.deviations()).astype(observations.y.dtype)
-
-
-def _of_curve(
-    model: Model, is_robust: bool, x: Any, y: Any, weights: Any, known: Starts, bounds: Starts
-) -> Starts:
-    y = _despiked(x, y, weights) if is_robust else y
-    return model.guess(x, y, weights=weights, known=known, bounds=bounds)
-
-
-def _despiked(x: Any, y: Any, weights: Any) -> Any:
-    """Put a running median in place of each spike, lest a peak start there. An image goes by rows."""
-    xp, count = numpy_for(x, y, weights), y.shape[-1]
-    reach, places = 1 + (count >= _WIDE_MEDIAN), np.arange(count)
-    around = np.pad(places, reach, "reflect")[places[:, None] + np.arange(2 * reach + 1)]
-    if y.ndim == 1 and getattr(x, "shape", None) == y.shape:
-        order = numpy_for(x).argsort(x)
-        around = order[around][numpy_for(x).argsort(order)]
-    present = xp.where(True if weights is None else weights > 0, y, np.nan)
-    with warnings.catch_warnings(action="ignore"):  # NumPy's, for a run of missing points.
-        median = xp.nanmedian(present[..., around], axis=-1)
-        distance = abs(present - median)
-        return xp.where(distance > _SPIKE * xp.nanquantile(distance, _ORDINARY), median, y)
 
 
 def _of_curves(

@@ -35,7 +35,7 @@ def guess(model: Model, x: Any, y: Any, weights: Any, known: Values, bounds: Val
     linear = tuple(names for names, _ in tables)
     rows = [[_flat(row, shape, y.dtype) for row in numpy_for(table).asarray(table)] for _, table in tables]
     limits = {name: _limits(y.dtype, *pair) for name, pair in bounds.items()}
-    static = model, linear, _steering(model, limits)
+    static = model, linear, _first_alike(limits)
     arrays: Any = coordinates, y, weights, entries(known, y.dtype), limits, rows
     if coordinates and not is_traced(coordinates) and is_tracing() and is_staging():
         found = _guessed(*static, *arrays)  # The grid is then laid out in NumPy, and costs no kernels.
@@ -50,15 +50,13 @@ def _limits(dtype: Any, lower: Any, upper: Any) -> tuple[Any, ...]:
     return tuple(numpy_for(end).asarray(end, dtype) for end in ends)
 
 
-def _steering(model: Model, limits: Values) -> tuple[tuple[str, str], ...]:
-    """Return the names whose bounds may say where to look, each with the first that has the same bounds."""
-    amplitudes, first, pairs = {term.names[0] for term in model._terms if term.names}, dict[Any, str](), []
-    for name, pair in limits.items():
-        if is_traced(pair):
-            pairs.append((name, name))
-        elif name not in amplitudes or not pair[0] < 0 < pair[1]:
-            pairs.append((name, first.setdefault(tuple(map(float, pair)), name)))
-    return tuple(pairs)
+def _first_alike(limits: Values) -> tuple[tuple[str, str], ...]:
+    """Pair each name with the first whose bounds are known to be the same."""
+    first = dict[Any, str]()
+    return tuple(
+        (name, first.setdefault(name if is_traced(pair) else tuple(end.tobytes() for end in pair), name))
+        for name, pair in limits.items()
+    )
 
 
 def _flat(array: Any, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -115,7 +113,7 @@ def _masked_batch(size: int, batched: Any, x: Array, present: Array) -> tuple[Ar
 def _guessed(
     model: Model,
     linear: Any,
-    steering: Any,
+    first_alike: Any,
     coordinates: Any,
     y: Array,
     weights: Array,
@@ -125,7 +123,7 @@ def _guessed(
 ) -> dict[str, Array]:
     finite = (jnp.where(jnp.isfinite(table), table, 0) for table in map(jnp.stack, tables))
     by_function = dict(zip(_functions(model), zip(linear, finite, strict=True), strict=True))
-    hints = {name: limits[first] for name, first in steering}
+    hints = {name: limits[first] for name, first in first_alike}
     weights = scaled(weights)[0]
     y, unit = scaled(y * weights)
     with np.errstate(all="ignore"):

@@ -13,6 +13,11 @@ from jaxlm.models._model import Term
 class Powers(Term):
     """A sum of powers of x. The search takes them about the middle of the data, where they differ most."""
 
+    @property
+    def _offset(self) -> str:
+        """The name of the constant term."""
+        return self.names[0]
+
     def _columns(self, grid: Grid) -> list[Any]:
         middle, half = _frame(grid)
         return [((grid.x - middle) / half) ** power for power in range(len(self._parameters))]
@@ -53,6 +58,10 @@ class Linear(Powers):
     """`slope * x + intercept`."""
 
     label: str = ""
+
+    @property
+    def _offset(self) -> str:
+        return self.names[1]
 
     def _formula(self, x: Any, slope: Any, intercept: Any) -> Any:
         return slope * x + intercept

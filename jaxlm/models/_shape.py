@@ -27,7 +27,7 @@ class Shape(Term):
     _anchors: ClassVar[int] = 1
     # The steps to the two terms that may hide in one; see `_moved`. Empty if there is no telling where.
     _split: ClassVar[tuple[tuple[float, ...], ...]] = ()
-    # Whether a constant minus this shape is the same shape again, facing the other way.
+    # Whether a constant minus this shape is the same shape again, with its last parameter negated.
     _is_mirrored: ClassVar[bool] = False
     _column_count: ClassVar[int] = 1
     # Narrow features are sought after the broad ones on which they stand.

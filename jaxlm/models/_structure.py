@@ -4,16 +4,15 @@ import itertools
 from collections.abc import Collection
 
 from jaxlm.models._model import Model, Sum, Term
-from jaxlm.models._polynomials import Constant, Linear, Polynomial
+from jaxlm.models._polynomials import Powers
 
-_OFFSETS: dict[type, str] = {Constant: "offset", Linear: "intercept", Polynomial: "c0"}
 # Every order of five like terms.
 _MAX_ORDERS = 120
 
 
 def offsets(model: Model) -> list[str]:
     """Return the parameters that raise the whole model by their own amount."""
-    return [part._prefix + _OFFSETS[type(part)] for part in _summands(model) if type(part) in _OFFSETS]
+    return [part._offset for part in _summands(model) if isinstance(part, Powers)]
 
 
 def reorderings(model: Model, free: Collection[str]) -> list[list[int]]:

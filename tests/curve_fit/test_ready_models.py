@@ -203,12 +203,102 @@ def test_a_robust_fit_keeps_a_fast_oscillation(frequency):
     assert found.params["frequency"] == pytest.approx(frequency, 1e-3)
 
 
-@pytest.mark.parametrize("place", [0, -1, 10])
-def test_a_spike_at_an_end_or_beside_a_gap(place):
-    y = bell(470, 4)
-    y[place], y[11] = 100, np.nan
-    found = jaxlm.curve_fit(models.Gaussian(), X, y, loss="cauchy", f_scale=0.01, nan_policy="omit")
+@pytest.mark.parametrize(
+    ("count", "places"),
+    [(count, [place]) for count in (40, 80) for place in (0, 1, 10, -2, -1)]
+    + [(80, pair) for pair in ([0, 1], [1, 2], [9, 10], [-2, -1])]
+    + [(80, list(range(3, 40, 5)))],
+)
+def test_a_spike_at_an_end_or_beside_a_gap(count, places):
+    x = np.linspace(400, 500, count)
+    y = np.exp(-0.5 * ((x - 470) / 4) ** 2)
+    y[places], y[11] = 100, np.nan
+    found = jaxlm.curve_fit(models.Gaussian(), x, y, loss="cauchy", f_scale=0.01, nan_policy="omit")
     assert_allclose(found.popt, [1, 470, 4], rtol=1e-5)
+
+
+@pytest.mark.parametrize("spike", [0, 100])
+def test_a_brief_ringing_is_not_taken_for_spikes(spike):
+    t = np.arange(1000.0)
+    y = np.exp(-0.03 * t) * np.sin(0.7 * np.pi * t) + np.random.default_rng(0).normal(0, 0.005, t.size)
+    found = jaxlm.curve_fit(models.DampedSine(), t, y + spike * (t == 300), loss="soft_l1", f_scale=0.02)
+    assert found.params["frequency"] == pytest.approx(0.35, 1e-3)
+
+
+def test_gaps_on_a_slope_make_no_spikes():
+    model, options = models.Gaussian() + models.Linear(), {"loss": "soft_l1", "f_scale": 0.05}
+    for draws in np.random.default_rng(2).random((8, X.size)):
+        y = np.where(draws < 0.25, np.nan, bell(460, 4) + 0.1 * X)
+        found = jaxlm.curve_fit(model, X, y, nan_policy="omit", **options)
+        assert_allclose(found.popt, [1, 460, 4, 0.1, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"loss": "soft_l1"}, {"noise": "poisson"}])
+def test_a_numpy_term_in_a_map_is_refused_with_the_remedy(options):
+    def tail(x, size=1.0, rate=0.01):
+        return size * np.exp(-rate * np.asarray(x))
+
+    with pytest.raises(TypeError, match="on_host"):
+        jaxlm.curve_fit(models.Gaussian() + models.Constant() + tail, X, np.stack([Y, Y]), axis=-1, **options)
+
+
+def test_spikes_in_a_map_and_in_a_global_fit():
+    rows = np.stack([bell(470, 4), 2 * bell(440, 4), bell(455, 4)])
+    rows[0, 1], rows[1, 45:75:5], rows[2, 10:12] = 100, 100, (100, np.nan)
+    options = {"axis": -1, "loss": "cauchy", "f_scale": 0.01, "nan_policy": "omit"}
+    for shared in None, ["width"]:
+        found = jaxlm.curve_fit(models.Gaussian(), X, rows, shared=shared, **options)
+        assert_allclose(found.params["center"], [470, 440, 455], rtol=1e-5)
+
+
+def test_a_robust_guess_leaves_the_warning_filters_alone(monkeypatch):
+    # They belong to the process, so threads that each save and restore them can leave them changed.
+    def fit():
+        y = np.where(abs(X - 420) < 5, np.nan, bell(470, 4))
+        return jaxlm.curve_fit(models.Gaussian(), X, y, loss="soft_l1", nan_policy="omit")
+
+    fit()
+    with monkeypatch.context() as patch:
+        patch.delattr("warnings.catch_warnings")
+        assert fit().success
+
+
+@pytest.mark.parametrize("edge", [models.Logistic(), models.Hill()], ids=repr)
+@pytest.mark.parametrize("height", [5, -5])
+def test_a_sigmoid_faces_the_way_that_its_bounds_allow(edge, height):
+    model, x = edge + models.Linear(), np.linspace(0.1, 10, 80)
+    y = np.asarray(model(x, height, 5, 4, 0.1, 3.5 - height / 2))
+    for bounds in (
+        *({"height": pair} for pair in [(-1, 10), (-10, 1), (0, None), (None, 0)]),
+        {edge.names[-1]: (None, 0)},
+        {"intercept": (None, 3)},
+    ):
+        assert jaxlm.curve_fit(model, x, y, bounds=bounds).solution.cost < 1e-12, bounds
+
+
+@pytest.mark.parametrize(
+    ("truth", "bounds"),
+    [
+        ((1, 3, -5, 0.3), {"height": (0, 1)}),
+        ((1, 3, -5, 0), {"height": (0, None), "offset": (0, None)}),
+        ((1, 3, 5, 0), {"offset": (0, None)}),
+        ((1, 3, -5, 0), {"height": (-1, 10)}),
+    ],
+)
+def test_noise_at_a_bound_turns_no_sigmoid(truth, bounds):
+    model, x = models.Hill() + models.Constant(), np.linspace(0.1, 10, 60)
+    for noise in np.random.default_rng(0).normal(0, 0.02, (10, x.size)):
+        found = jaxlm.curve_fit(model, x, np.asarray(model(x, *truth)) + noise, bounds=bounds)
+        assert_allclose(found.popt, truth, rtol=0.1, atol=0.03)
+
+
+def test_a_guess_takes_bounds_that_are_arrays():
+    def line(x, c):
+        return c[0] + c[1] * x
+
+    known, bounds = {"c": np.zeros(2)}, {"c": (np.zeros(2), np.ones(2))}
+    found = (models.Gaussian() + line).guess(X, bell(470, 4), known=known, bounds=bounds)
+    assert found["center"] == pytest.approx(470, abs=1)
 
 
 def test_a_lone_peak_does_not_spoil_the_start_of_a_function():
