@@ -1,6 +1,7 @@
 """The start that a ready model guesses for the parameters which the user gave none."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -50,17 +51,19 @@ def with_guess(parameters: Parameters, curve: Curve, is_robust: bool) -> Paramet
     bounds = {name: limits[name] for name in wanted if name in limits}
     curve = dataclasses.replace(curve, observations=observations)
 
+    def guess(only_few: Any, x: Any, y: Any, weights: Any, known: Starts, bounds: Starts) -> Starts:
+        y = despiked(x, y, weights, only_few) if is_robust else y
+        return model.guess(x, y, weights=weights, known=known, bounds=bounds)
+
+    if isinstance(curve.model, EachCurve):
+        guess_all = _of_curves(guess, curve.model, observations, known, bounds)
+    else:
+        data = {"x": observations.x, "y": observations.y, "weights": _weights(observations)}
+        guess_all = functools.partial(guess, **data, known=known, bounds=bounds)
+
     def start_from(only_few: Any) -> tuple[Any, Starts]:
         """Return the flat start, and what was guessed of it. See `despiked` for the argument."""
-
-        def guess(x: Any, y: Any, weights: Any, known: Starts, bounds: Starts) -> Starts:
-            y = despiked(x, y, weights, only_few) if is_robust else y
-            return model.guess(x, y, weights=weights, known=known, bounds=bounds)
-
-        if isinstance(curve.model, EachCurve):
-            found = _of_curves(guess, curve.model, observations, known, bounds)
-        else:
-            found = guess(observations.x, observations.y, _weights(observations), known, bounds)
+        found = guess_all(only_few)
         xp, found = numpy_for(found, flat), {name: found[name] for name in wanted if name in found}
         parts = [xp.broadcast_to(found.get(name, given), given.shape) for name, given in start.items()]
         whole = xp.concatenate([part.reshape(-1) for part in parts]).astype(flat.dtype)
@@ -83,7 +86,7 @@ def _clear_of_spikes(curve: Curve, start_from: Callable[[Any], Any]) -> tuple[An
     """Guess with many spikes allowed for and with only a few, and keep the better start."""
 
     def chosen(starts: Array, observations: Observations) -> Array:
-        harsh, mild = (Gaussian().residuals(curve.values(p, observations, ()), observations) for p in starts)
+        harsh, mild = (_residuals(curve, p, observations) for p in starts)
         return jnp.where(explains_more(mild, harsh, observations.usable), starts[1], starts[0])
 
     if is_tracing():  # One copy of the search is compiled.
@@ -99,10 +102,7 @@ def _in_order_of_ties(curve: Curve, start: Any, orders: np.ndarray) -> Any:
 
     def chosen(start: Array, observations: Observations) -> Array:
         def misfit(p: Array) -> Array:
-            return jnp.sum(
-                Gaussian().residuals(curve.values(p, observations, ()), observations) ** 2,
-                where=observations.usable,
-            )
+            return jnp.sum(_residuals(curve, p, observations) ** 2, where=observations.usable)
 
         starts = start[orders]
         moves = jnp.abs(jax.vmap(curve.model.form.completed)(starts) - starts)
@@ -128,6 +128,10 @@ def _positive(curve: Curve, start: Any, is_offset: np.ndarray) -> Any:
     return _adapted(raised, curve, start, start)
 
 
+def _residuals(curve: Curve, p: Array, observations: Observations) -> Array:
+    return Gaussian().residuals(curve.values(p, observations, ()), observations)
+
+
 def _adapted(adapt: Callable[[Array, Observations], Array], curve: Curve, given: Any, otherwise: Any) -> Any:
     try:
         return at_once(adapt, given, curve.observations)
@@ -144,15 +148,15 @@ def _weights(observations: Observations) -> Any:
 
 def _of_curves(
     guess: Callable[..., Starts], call: EachCurve, observations: Observations, known: Starts, bounds: Starts
-) -> Starts:
-    """Guess for each curve of a global fit. A shared parameter takes the median."""
+) -> Callable[[Any], Starts]:
+    """Return the guess for all curves of a global fit, compiled once. A shared parameter takes the median."""
     curves, shapes = call.curves, dict(zip(call.form.names, call.form.shapes, strict=True))
 
     def rows(array: Any) -> Any:
         return numpy_for(array).moveaxis(array, curves.axis, -1).reshape(-1, array.shape[curves.axis])
 
-    def of_one(own_x: Any, y: Any, weights: Any, known: Starts, bounds: Starts) -> Starts:
-        return guess(observations.x if own_x is None else own_x, y, weights, known, common | bounds)
+    def of_one(only_few: Any, own_x: Any, y: Any, weights: Any, known: Starts, bounds: Starts) -> Starts:
+        return guess(only_few, observations.x if own_x is None else own_x, y, weights, known, common | bounds)
 
     data = observations.x if curves.has_own(observations.x) else None, observations.y, _weights(observations)
     # Bounds that are the same for all curves stay concrete.
@@ -161,10 +165,15 @@ def _of_curves(
     }
     given = known, {name: pair for name, pair in bounds.items() if name not in common}
     given = jax.tree.map(lambda v: numpy_for(v).broadcast_to(v, curves.shape).reshape(-1), given)
-    mapped = jax.vmap(of_one) if is_tracing() else jax.jit(jax.vmap(of_one))
-    found = mapped(*jax.tree.map(rows, data), *given)
-    xp = numpy_for(found)
-    return {name: v.reshape(shapes[name]) if shapes[name] else xp.median(v) for name, v in found.items()}
+    arrays, mapped = (*jax.tree.map(rows, data), *given), jax.vmap(of_one, (None, 0, 0, 0, 0, 0))
+    mapped = mapped if is_tracing() else jax.jit(mapped)
+
+    def of_all(only_few: Any) -> Starts:
+        found = mapped(only_few, *arrays)
+        xp = numpy_for(found)
+        return {name: v.reshape(shapes[name]) if shapes[name] else xp.median(v) for name, v in found.items()}
+
+    return of_all
 
 
 def _is_uniform(sides: Any) -> bool:

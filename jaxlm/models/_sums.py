@@ -6,13 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm.models._labels import assigned
+from jaxlm.models._mirrors import facing_bounds, sigmoids, turnable
 from jaxlm.models._model import Term, Values, nonzero
 from jaxlm.models._polynomials import Powers
 from jaxlm.models._search import Group, Search
 from jaxlm.models._shape import Shape
-
-# A guess is rough: one that breaks a bound by less than this share may well end within it.
-_CLEAR_BREACH = 0.2
 
 
 class Data(NamedTuple):
@@ -45,8 +43,12 @@ def scaled(vector: Any) -> tuple[Array, Array]:
 
 def guess_sum(factors: dict[Term, Any], data: Data) -> dict[str, Array]:
     """Return the parameters of a sum of terms, each times its factor, which is None if there is none."""
-    mirrors, bounds = _mirrors(factors, data), data.bounds
-    factors, data = _oriented(factors, data, mirrors)
+    summands, bounds = [term for term, factor in factors.items() if factor is None], data.bounds
+    mirrors = turnable(summands, data.known, bounds)
+    # These are turned afterwards, so their bounds must not steer the search.
+    heights = [height for height, _, _ in mirrors]
+    data = data._replace(bounds={name: pair for name, pair in bounds.items() if name not in heights})
+    factors, data = _oriented(factors, data, sigmoids(summands))
     fixed = {term: _columns(term, f, data) for term, f in factors.items() if not isinstance(term, Shape)}
     basis = jnp.array([column for pairs in fixed.values() for column, _ in pairs], data.y.dtype)
     kins, groups, units = _kins(factors, data), [], []
@@ -83,7 +85,7 @@ def guess_sum(factors: dict[Term, Any], data: Data) -> dict[str, Array]:
         }
         values |= assigned(options, data.known, group.shape, found)
     for names in mirrors:
-        values |= _facing_bounds({name: values[name] for name in names}, bounds)
+        values |= facing_bounds({name: values[name] for name in names}, bounds)
     finite = {name: jnp.where(jnp.isfinite(value), value, 0) for name, value in values.items()}
     return {name: value.astype(data.y.dtype) for name, value in finite.items() if name not in data.known}
 
@@ -103,50 +105,11 @@ def _ranges(term: Shape, data: Data) -> dict[str, tuple[Any, Any]]:
     return {name: pair for name, pair in term._own(data.bounds).items() if name in anchors}
 
 
-def _sigmoids(factors: dict[Term, Any]) -> list[Shape]:
-    return [t for t, factor in factors.items() if isinstance(t, Shape) and t._is_mirrored and factor is None]
-
-
-def _mirrors(factors: dict[Term, Any], data: Data) -> list[tuple[str, str, str]]:
-    """Return the names of the height, steepness and baseline of each sigmoid that fits alike either way."""
-    offsets = [
-        term._offset for term, factor in factors.items() if isinstance(term, Powers) and factor is None
-    ]
-    triples = [
-        (term.names[0], term.names[-1], offset) for term in _sigmoids(factors) for offset in offsets[:1]
-    ]
-    return [names for names in triples if data.known.keys().isdisjoint(names)]
-
-
-def _facing_bounds(found: dict[str, Array], bounds: Values) -> dict[str, Array]:
-    """Return a sigmoid's height, steepness and baseline, or their mirror image if that suits the bounds.
-
-    Short of a clear breach the height takes the side with more room, so that noise turns no pixel of a map.
-    """
-    height, steepness, baseline = found.values()
-    mirrored = dict(zip(found, (-height, -steepness, baseline + height), strict=True))
-    units = dict(zip(found, (height, steepness, height), strict=True))
-
-    def breach(values: dict[str, Array]) -> Any:
-        excess = {name: v - jnp.clip(v, *bounds[name]) for name, v in values.items() if name in bounds}
-        return sum(abs(amount / units[name]) for name, amount in excess.items())
-
-    low, high = bounds.get(next(iter(found)), (-1, 1))
-    gains_room = jnp.where(height > 0, -low > high, high > -low)
-    turns = breach(found) - breach(mirrored) > jnp.where(gains_room, -_CLEAR_BREACH, _CLEAR_BREACH)
-    return {name: jnp.where(turns, mirrored[name], found[name]) for name in found}
-
-
-def _oriented(
-    factors: dict[Term, Any], data: Data, mirrors: list[tuple[str, str, str]]
-) -> tuple[dict[Term, Any], Data]:
+def _oriented(factors: dict[Term, Any], data: Data, mirrored: list[Shape]) -> tuple[dict[Term, Any], Data]:
     """Settle which way sigmoids face. On a free constant both ways fit alike, and maps must not mix them.
 
-    They rise, unless the user gave a height, or a background, which is then taken off the data. Those among
-    the `mirrors` are turned to suit their bounds afterwards.
+    They rise, unless the user gave a height, or a background, which is then taken off the data.
     """
-    mirrored, turned = _sigmoids(factors), [height for height, _, _ in mirrors]
-    data = data._replace(bounds={name: pair for name, pair in data.bounds.items() if name not in turned})
     if not mirrored:
         return factors, data
     y, free = data.y, {}
