@@ -147,7 +147,7 @@ def _digest(value: np.ndarray | None) -> bytes | None:
 
 
 def _keeps_to_groups(reads: np.ndarray, grouping: Grouping) -> bool:
-    labels = np.append(-1, grouping.labels)[reads]
+    labels = np.concatenate([[-1], grouping.labels])[reads]
     return bool(np.all((labels < 0) | (labels == labels.max(axis=0))))
 
 
@@ -172,7 +172,7 @@ def _structure(reads: np.ndarray, size: int) -> Structure | None:
         return None
     labels = best[1]
     # A row that reads no group may go with any.
-    of_runs = np.maximum(np.append(-1, labels)[runs].max(axis=0), 0)
+    of_runs = np.maximum(np.concatenate([[-1], labels])[runs].max(axis=0), 0)
     owners, groups = of_runs[np.cumsum(changes) - 1], labels.max() + 1
     private = np.flatnonzero(labels >= 0)
     places = _in_pieces(labels[private], groups, np.bincount(labels[private]).max())[0].T
