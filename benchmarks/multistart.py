@@ -12,7 +12,7 @@ import scipy.optimize
 import jaxlm
 from benchmarks import measure
 from benchmarks.report import figure, table
-from jaxlm._multistart.starts import drawn
+from jaxlm._multistart.starts import drawing
 from tests.problems import nist
 from tests.problems.starts import box_around
 
@@ -28,7 +28,7 @@ def himmelblau(p):
 
 def drawn_starts(count, bounds):
     """Return the starts that `multistart` would draw."""
-    return np.asarray(drawn(count, bounds, jax.random.key(KEY), "auto", ()).numbers[0])
+    return np.asarray(drawing(count, bounds, jax.random.key(KEY), "auto", ()).starts().numbers[0])
 
 
 def scaling(options):

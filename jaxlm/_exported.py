@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxlm
-from jaxlm import _box, _curve_fit, _solution, _uncertainty, matlab
+from jaxlm import _box, _curve_fit, _multistart, _solution, _uncertainty, matlab
 from jaxlm._solve.parameters import Layout
 from jaxlm._sparsity.groups import Grouping
 
@@ -18,6 +18,7 @@ _NODES: tuple[type, ...] = (
     *(jaxlm.Solution, jaxlm.History, jaxlm.Multistart, jaxlm.SolverState, jaxlm.Uncertainty, jaxlm.CurveFit),
     *(_solution.Static, matlab._arguments.Struct),
     *(jaxlm.Maps, _curve_fit.result.ExtendedFit, _uncertainty.result.GroupedUncertainty),
+    _multistart.result.AssessedMultistart,
 )
 _NAMED_TUPLES: tuple[type, ...] = (
     *(jaxlm.OptaxLMState, _solution.Setup, _box.Box, _box.Unbounded, _uncertainty.errors.Errors),

@@ -43,6 +43,8 @@ class Status(enum.IntEnum):
     """The fit is still in progress, as a callback or `stepwise` sees it."""
     MASKED = 13
     """The pixel of a map was masked, and no fit was run."""
+    DROPPED = 14
+    """`multistart` had no more use for this start, and did not finish it."""
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -88,4 +90,5 @@ MESSAGES = {
     Status.STOPPED: "Stopped by the callback. x is the best point so far.",
     Status.UNFINISHED: "Not finished yet. x is the best point so far.",
     Status.MASKED: "Masked, and so not fitted.",
+    Status.DROPPED: "Dropped by multistart, which had a minimum that this start was not going to beat.",
 }

@@ -9,15 +9,16 @@ from jax import Array
 
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_traced
+from jaxlm._multistart.confidence import CLEARLY_LOWER
 from jaxlm._solution import Solution
 from jaxlm._status import MESSAGES, Status
 
 _MAX_ROWS = 10
 _MAX_NUMBERS = 8
-# A failure counts as below the best minimum only by this share, or one that stalled in it would.
-_CLEARLY_LOWER = 1e-3
 # Costs that span the first ratio are plotted by logarithm. Under the second share of the largest they are 0.
 _LOG_RATIO, _NEGLIGIBLE = 20, 1e-12
+
+_REMEDY = "Use more starts, or max_starts."
 
 _COLOURS = "tab:blue", "tab:orange", "tab:green", "tab:purple", "tab:cyan"
 
@@ -49,14 +50,27 @@ class Multistart:
         return dataclasses.replace(self.best, _x=self._minima).x
 
     @property
+    def trusted(self) -> Any:
+        """Whether `best` is probably the lowest minimum: enough independent starts agree on it."""
+        return np.zeros(np.shape(self.costs)[:-1], bool)
+
+    @property
+    def chance_of_new(self) -> Any:
+        """The estimated chance that a further start, drawn afresh, finds a minimum with a new cost."""
+        return np.ones(np.shape(self.costs)[:-1], self.costs.dtype)
+
+    @property
     @unchecked
     def message(self) -> str:
         """The minima and how often each was found, why starts failed, and what to try."""
         if not self._has_values():
             return "The minima are not known inside a trace. Return the result, and read its message outside."
+        trusted, chance = jax.device_get((self.trusted, self.chance_of_new))
         if self.counts.ndim > 1:
-            return _describe_batch(self.best, np.asarray(self.counts))
-        return _describe(self.solutions, *jax.device_get((self._minima, self.costs, self.counts)))
+            return _describe_batch(self.best, np.asarray(self.counts), trusted)
+        minima, costs, counts = jax.device_get((self._minima, self.costs, self.counts))
+        verdict = [_verdict(trusted, chance)] if counts.any() else []
+        return "\n".join(_describe(self.solutions, minima, costs, counts) + verdict)
 
     @unchecked
     def plot(self, ax: Any = None) -> Any:
@@ -75,7 +89,7 @@ class Multistart:
                 "plot() draws one finished multistart. Call it outside jit, and pick one of a batch with "
                 "jax.tree.map(lambda leaf: leaf[index], found)."
             )
-        arrays = self.solutions.cost, self.solutions.success, self.costs, self.counts
+        arrays = self.solutions.cost, self.solutions.status, self.costs, self.counts
         return _waterfall(ax, *map(np.asarray, arrays))
 
     def __repr__(self) -> str:
@@ -85,13 +99,42 @@ class Multistart:
         return isinstance(self.counts, jax.Array | np.ndarray) and not is_traced(self)
 
 
-def _describe(solutions: Solution, minima: Any, costs: np.ndarray, counts: np.ndarray) -> str:
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class AssessedMultistart(Multistart):
+    """What `multistart` returns. `Multistart` itself must keep its stored fields, and so claims nothing."""
+
+    _chance_of_new: Array
+    _trusted: Array
+
+    @property
+    def trusted(self) -> Array:
+        return self._trusted
+
+    @property
+    def chance_of_new(self) -> Array:
+        return self._chance_of_new
+
+
+def _verdict(trusted: np.ndarray, chance: np.ndarray) -> str:
+    estimate = f"The chance that a further start finds a new minimum is about {chance:.2g}."
+    if trusted:
+        return f"The best is probably the lowest minimum. {estimate}"
+    return f"The best is in doubt: a lower minimum may have been missed. {estimate} {_REMEDY}"
+
+
+def _describe(solutions: Solution, minima: Any, costs: np.ndarray, counts: np.ndarray) -> list[str]:
     """Return a table of the minima, and then the failures and the warnings."""
     success, status, final = map(np.asarray, (solutions.success, solutions.status, solutions.cost))
+    dropped = status == Status.DROPPED
+    failed, unused = (
+        ~success & ~dropped,
+        dropped & (np.asarray(solutions.steps) == 0) if dropped.any() else dropped,
+    )
     found = int(np.count_nonzero(counts))
     if found:
         noun = "minimum" if found == 1 else "distinct minima"
-        lines = [f"{success.sum()} of {len(success)} starts succeeded, in {found} {noun}."]
+        lines = [f"{success.sum()} of {np.sum(~unused)} starts succeeded, in {found} {noun}."]
         lines += [f"{'rank':>6} {'cost':>14} {'found':>7}  x"]
     else:
         lines = [f"Every start failed (0 of {len(success)} succeeded), so `best` is not a minimum."]
@@ -99,26 +142,31 @@ def _describe(solutions: Solution, minima: Any, costs: np.ndarray, counts: np.nd
         lines += [f"{row + 1:>6} {costs[row]:>14.7g} {counts[row]:>7}  {_parameters(minima, row)}"]
     if found > _MAX_ROWS:
         lines += [f"   and {found - _MAX_ROWS} more, found by {counts[_MAX_ROWS:].sum()} starts."]
-    for code, count in zip(*np.unique(status[~success], return_counts=True), strict=True):
+    if unfinished := np.sum(dropped & ~unused):
+        lines += [f"{unfinished} were dropped: they were slow, and not going to beat a known minimum."]
+    if unused.any():
+        lines += [f"The other {unused.sum()} that max_starts allows were not needed."]
+    for code, count in zip(*np.unique(status[failed], return_counts=True), strict=True):
         lines += [f"{count} failed with {Status(code).name}: {MESSAGES[Status(code)]}"]
-    lower = final[~success & (final < costs[0] - _CLEARLY_LOWER * abs(costs[0]))] if found else final[:0]
+    lower = final[failed & (final < costs[0] - CLEARLY_LOWER * abs(costs[0]))] if found else final[:0]
     if lower.size:
         lines += [
             f"{lower.size} of the failures went below the best minimum, to a cost of {lower.min():.7g}."
         ]
     if found > 1 and counts[0] == 1:
-        lines += [
-            "The best minimum was found only once, so a lower one may have been missed. Use more starts."
-        ]
-    return "\n".join(lines)
+        lines += ["The best minimum was found only once."]
+    return lines
 
 
-def _describe_batch(best: Solution, counts: np.ndarray) -> str:
+def _describe_batch(best: Solution, counts: np.ndarray, trusted: np.ndarray) -> str:
     """Return a summary of a batch of multistarts."""
     found = np.count_nonzero(counts, axis=-1)
     spread = f", which found {found.min()} to {found.max()} minima" if found.size else ""
     summary = f"A batch of shape {found.shape}, of {counts.shape[-1]} starts each{spread}."
-    return f"{summary}\nOf the best, {best.message}"
+    verdict = f"In {trusted.sum()} of {trusted.size} the best is probably the lowest minimum."
+    if doubtful := np.sum(~trusted):
+        verdict += f" {doubtful} are in doubt, and may have missed a lower one: see `trusted`. {_REMEDY}"
+    return f"{summary}\n{verdict}\nAs local minima, {best.message}"
 
 
 def _parameters(minima: Any, row: int) -> str:
@@ -136,8 +184,8 @@ def _parameters(minima: Any, row: int) -> str:
     return ", ".join(parts)
 
 
-def _waterfall(ax: Any, final: np.ndarray, success: np.ndarray, costs: np.ndarray, counts: np.ndarray) -> Any:
-    """Draw the starts of each minimum at its cost, and each failed start at the cost where it stopped."""
+def _waterfall(ax: Any, final: np.ndarray, status: np.ndarray, costs: np.ndarray, counts: np.ndarray) -> Any:
+    """Draw the starts of each minimum at its cost, and each other start at the cost where it stopped."""
     try:
         import matplotlib.pyplot as plt
         from matplotlib.ticker import MaxNLocator
@@ -146,9 +194,9 @@ def _waterfall(ax: Any, final: np.ndarray, success: np.ndarray, costs: np.ndarra
 
     ax = plt.subplots(figsize=(7, 4), layout="constrained")[1] if ax is None else ax
     found = np.count_nonzero(counts)
-    failures = final[~success & np.isfinite(final)]
-    heights = np.concatenate([np.repeat(costs, counts), failures])
-    minimum = np.concatenate([np.repeat(np.arange(len(counts)), counts), np.full(len(failures), -1)])
+    others = (status > Status.NOISE_FLOOR) & np.isfinite(final)
+    heights = np.concatenate([np.repeat(costs, counts), final[others]])
+    minimum = np.concatenate([np.repeat(np.arange(len(counts)), counts), -status[others]])
     order = np.argsort(heights, kind="stable")
     heights, minimum, place = heights[order], minimum[order], np.arange(1, len(order) + 1)
 
@@ -159,7 +207,10 @@ def _waterfall(ax: Any, final: np.ndarray, success: np.ndarray, costs: np.ndarra
     for row, colour in enumerate(_COLOURS[:found]):
         mark(minimum == row, f"cost {costs[row]:.5g}, found {counts[row]}×", "o", colour)
     mark(minimum >= len(_COLOURS), f"{found - len(_COLOURS)} more minima", "o", "0.6")
-    mark(minimum < 0, f"{len(failures)} failed", "x", "tab:red")
+    dropped = minimum == -Status.DROPPED
+    failed = (minimum < 0) & ~dropped
+    mark(dropped, f"{dropped.sum()} dropped", "+", "0.6")
+    mark(failed, f"{failed.sum()} failed", "x", "tab:red")
     if len(heights):
         ax.legend(fontsize="small")
         _choose_scale(ax, heights)

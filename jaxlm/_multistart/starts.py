@@ -13,14 +13,11 @@ from jaxlm._arrays import as_array, is_foreign
 from jaxlm._box import Box
 from jaxlm._jaxpr.placement import without_placement
 from jaxlm._jaxpr.values import has_own_dtype, is_array, is_key, is_traced
+from jaxlm._multistart.cube import Cube, latin_hypercube
 from jaxlm._numpy.eager import Eager
 from jaxlm._solve.key_order import with_keys_as_in
 from jaxlm._solve.named_bounds import map_pairs
 from jaxlm._solve.parameters import Layout, flatten_start, make_box, plain_start
-
-# A range whose ends have this ratio or more is sampled by logarithm. Two decades count, however rounded.
-_WIDE_RATIO = {"auto": 99.9, "linear": np.inf, "log": 1.0}
-SAMPLINGS = tuple(_WIDE_RATIO)
 
 _REMEDY = (
     "Pass bounds=(lower, upper) with finite limits for every parameter, or pass the starts themselves. Only "
@@ -52,6 +49,10 @@ class Starts(NamedTuple):
         start = self.tree.unflatten([other if number is None else number for number, other in pairs])
         return with_keys_as_in(self.given, start)
 
+    def at(self, row: int) -> Any:
+        """Return the start in this row."""
+        return self.one(jax.tree.map(lambda leaf: leaf[row], self.numbers))
+
 
 def given(starts: Any, args: tuple[Any, ...]) -> Starts:
     """Check an array or pytree of starts."""
@@ -79,8 +80,30 @@ def _as_jax(values: Any, dtype: Any) -> Array:
     return jnp.asarray(as_array(values).astype(dtype) if is_host else values, dtype)
 
 
-def drawn(count: int, bounds: Any, key: Any, sampling: str, args: tuple[Any, ...]) -> Starts:
-    """Draw a Latin hypercube within the bounds, whose structure the starts take."""
+class Drawing(NamedTuple):
+    """A request to draw starts, checked. Along `undrawn` the box is closed on a point inside the user's."""
+
+    layout: Layout
+    box: Box
+    undrawn: Any
+    length: int
+    key: Array
+    sampling: str
+
+    def starts(self) -> Starts:
+        """Return a Latin hypercube."""
+        layout, rows = self.layout, _draw(self.key, self.box, self.length, self.sampling)
+        numbers = layout.tree.flatten_up_to(Eager(Layout.unravel, (layout,))(rows))
+        return Starts(layout.tree, numbers, [None] * len(layout.leaves), undrawn=self.undrawn)
+
+    def example(self) -> Any:
+        """Return one start, without drawing."""
+        middle = plain_start(*self.box).astype(self.layout.dtype)
+        return self.layout.unravel(lax.stop_gradient(middle) if is_traced(middle) else middle)
+
+
+def drawing(count: int, bounds: Any, key: Any, sampling: str, args: tuple[Any, ...]) -> Drawing:
+    """Check a request for starts within the bounds, whose structure they take."""
     if count < 1:
         raise ValueError(f"starts must be at least 1, but got {count}.")
     layout, box = _box_to_draw_in(bounds, args)
@@ -101,8 +124,7 @@ def drawn(count: int, bounds: Any, key: Any, sampling: str, args: tuple[Any, ...
                 f'sampling="log", but the range of parameter {np.argmax(spans_zero)} includes 0. '
                 'Move that bound off 0, or pass sampling="auto".'
             )
-    tree = Eager(Layout.unravel, (layout,))(_draw(key, box, count, sampling))
-    return Starts(layout.tree, layout.tree.flatten_up_to(tree), [None] * len(layout.leaves), undrawn=undrawn)
+    return Drawing(layout, box, undrawn, count, key, sampling)
 
 
 def refuse_undrawn(undrawn: np.ndarray) -> None:
@@ -144,29 +166,7 @@ def _box_to_draw_in(bounds: Any, args: tuple[Any, ...]) -> tuple[Layout, Box]:
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _draw(key: Array, box: Box, count: int, sampling: str) -> Array:
     def draw(key: Array, box: Box) -> Array:
-        lower, upper = lax.stop_gradient(box)
-        share = _latin_hypercube(key, count, lower)
-        low, high = jnp.log(jnp.abs(lower)), jnp.log(jnp.abs(upper))
-        wide = (jnp.sign(lower) * jnp.sign(upper) > 0) & (
-            jnp.abs(high - low) >= float(np.log(_WIDE_RATIO[sampling]))
-        )
-        by_logarithm = jnp.sign(lower) * jnp.exp(low + share * (high - low))
-        starts = box.clip(jnp.where(wide, by_logarithm, (1 - share) * lower + share * upper))
-        # Traced bounds cannot raise. A start of NaN fails as invalid input.
-        valid = jnp.isfinite(lower) & jnp.isfinite(upper) & (wide | (lower == upper) | (sampling != "log"))
-        return lax.stop_gradient(jnp.where(valid, starts, jnp.nan))
+        cube = Cube.of(lax.stop_gradient(box), sampling)
+        return cube.point(latin_hypercube(key, count, cube.box.lower))
 
     return without_placement(draw, key, box)
-
-
-def _latin_hypercube(key: Array, count: int, like: Array) -> Array:
-    """Return points in the unit cube, one in each of `count` equal slices of every axis."""
-    order_key, offset_key = jax.random.split(key)
-    slices = jnp.argsort(jax.random.bits(order_key, (like.size, count), jnp.uint32), stable=False)
-
-    def offsets(dtype: Any) -> Array:
-        return jax.random.uniform(offset_key, (count, like.size), dtype).astype(like.dtype)
-
-    # JAX draws a float by a bitcast, which a TPU refuses for float64.
-    within = lax.platform_dependent(tpu=lambda: offsets(np.float32), default=lambda: offsets(like.dtype))
-    return (slices.T.astype(like.dtype) + within) / count

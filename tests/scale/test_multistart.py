@@ -49,7 +49,8 @@ def test_report_and_plot_list_the_minima():
     found = search()
     lines = str(found).splitlines()
     assert "200 of 200 starts succeeded, in 4 distinct minima" in lines[0]
-    assert [int(line.split()[2]) for line in lines[2:]] == list(found.counts[:4])
+    assert [int(line.split()[2]) for line in lines[2:-1]] == list(found.counts[:4])
+    assert "probably the lowest" in lines[-1]
     assert "[3, 2]" in found.message
     ax = found.plot(matplotlib.figure.Figure().subplots())
     assert [len(line.get_xdata()) for line in ax.lines] == list(found.counts[:4])
