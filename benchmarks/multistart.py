@@ -1,7 +1,8 @@
-"""`multistart`: how it scales, the rates of an ODE against a SciPy loop, and NIST's problems from a box."""
+"""`multistart`: its success and its time against peers, how far its flag can be trusted, and how it scales."""
 
 import contextlib
 import functools
+import itertools
 import warnings
 
 import jax
@@ -13,13 +14,22 @@ import jaxlm
 from benchmarks import measure
 from benchmarks.report import figure, table
 from jaxlm._multistart.starts import drawing
-from tests.problems import nist
+from tests.problems import multimodal, nist
 from tests.problems.starts import box_around
 
 KEY = 0
 ODE_STARTS = 64
 SLOW_PEER_STARTS = 8
-NIST_STARTS = 256
+NIST_STARTS, NIST_KEYS = 64, 3
+STARTS, DATA_SETS, RUNS = 32, 200, 100
+# Differential evolution gets this many runs, or fewer once these seconds have passed.
+PEER_RUNS, PEER_SECONDS = 20, 5
+# On these it is slow and often right, so they have a second row, with this budget.
+IN_ROUNDS, BUDGET = ("Griewank 5", "turned Rastrigin 4"), 512
+# The ways to start whose flag is checked: a count with its options, or a number of given starts.
+WAYS = {"16 drawn": (16, {}), "32 drawn, up to 256": (32, {"max_starts": 256}), "128 given": (128, None)}
+# For programs that are not timed. Optimising them would take minutes.
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
 def himmelblau(p):
@@ -27,7 +37,7 @@ def himmelblau(p):
 
 
 def drawn_starts(count, bounds):
-    """Return the starts that `multistart` would draw."""
+    """Return a Latin hypercube."""
     return np.asarray(drawing(count, bounds, jax.random.key(KEY), "auto", ()).starts().numbers[0])
 
 
@@ -126,27 +136,148 @@ def from_a_box(options):
     if not nist.available():
         measure.notice("Skipping NIST: its files are not at hand.")
         return ""
-    missed = {"jaxlm": []} | ({"SciPy": []} if measure.wanted(options, "scipy") else {})
+    missed = {f"jaxlm, key {key}": [] for key in range(NIST_KEYS)}
+    missed |= {"SciPy, a Latin hypercube": []} if measure.wanted(options, "scipy") else {}
     for problem in map(nist.load, nist.NAMES):
         box = box_around(problem.certified)
-
-        def search(key, problem=problem, box=box):
-            return jaxlm.multistart(problem.residual, NIST_STARTS, problem.args, bounds=box, key=key).best
-
-        # Nothing here is timed, and optimising 27 programs would take minutes.
-        best = jax.jit(search, compiler_options={"xla_backend_optimization_level": 0})(jax.random.key(KEY))
-        measure.notice(f"{problem.name}: {2 * best.cost / problem.rss:.7f} of the certified cost")
-        if not (best.success and is_certified(best.cost, problem)):
-            missed["jaxlm"].append(problem.name)
-        if "SciPy" in missed:
-            tight = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "x_scale": "jac", "args": problem.args}
-            costs = scipy_costs(problem.numpy_residual, drawn_starts(NIST_STARTS, box), box, **tight)
+        for key, names in enumerate(missed.values()):
+            if key < NIST_KEYS:
+                best = jaxlm.multistart(
+                    problem.residual, NIST_STARTS, problem.args, bounds=box, key=jax.random.key(key)
+                ).best
+                costs = [best.cost] if best.success else []
+            else:
+                tight = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "x_scale": "jac", "args": problem.args}
+                costs = scipy_costs(problem.numpy_residual, drawn_starts(NIST_STARTS, box), box, **tight)
             if not any(is_certified(cost, problem) for cost in costs):
-                missed["SciPy"].append(problem.name)
+                names.append(problem.name)
     rows = [[name, ", ".join(names), len(nist.NAMES) - len(names)] for name, names in missed.items()]
     return table([f"NIST, {NIST_STARTS} starts", "missed", f"certified cost, of {len(nist.NAMES)}"], rows, 2)
 
 
+def tally(found, is_right):
+    """Return how many results are right, how many are trusted, and how many of those are wrong."""
+    right, trusted = is_right(found.best.cost) & np.asarray(found.best.success), np.asarray(found.trusted)
+    return int(right.sum()), int(trusted.sum()), int(np.sum(trusted & ~right))
+
+
+def sinusoids(options):
+    rows = []
+    for name in "two sinusoids", "two sines and cosines":
+        mixture = multimodal.MIXTURES[name]
+        (data, reference), bounds = mixture.data(DATA_SETS), mixture.bounds
+        search = functools.partial(
+            jaxlm.multistart, functools.partial(mixture.residuals, xp=jnp), bounds=bounds
+        )
+        ways = {
+            "drawn": lambda y, search=search: search(STARTS, (y,), key=jax.random.key(KEY)),
+            "given": lambda y, search=search, starts=drawn_starts(STARTS, bounds): search(starts, (y,)),  # noqa: B008
+        }
+        programs = {way: measure.compiled(jax.vmap(call), data) for way, call in ways.items()}
+        found, seconds = measure.race({way: functools.partial(programs[way][0], data) for way in ways})
+        is_right = functools.partial(multimodal.reaches, reference=reference)
+        rows += [
+            [name, way, *tally(found[way], is_right), figure(seconds[way]), figure(programs[way][1])]
+            for way in ways
+        ]
+    header = [f"{DATA_SETS} data sets", f"{STARTS} starts", "lowest found", "trusted", "wrongly", "s"]
+    return table([*header, "compile, s"], rows, 2)
+
+
+def by_evolution(landscape):
+    """Return the share of runs in which SciPy's defaults find the least value, their number, and the time."""
+    values, seconds = [], 0.0
+    while len(values) < PEER_RUNS and seconds < PEER_SECONDS:
+        box = scipy.optimize.Bounds(*landscape.bounds)
+        evolve = functools.partial(scipy.optimize.differential_evolution, landscape.value, box, (np,))
+        result, spent = measure.timed(lambda evolve=evolve: evolve(rng=len(values)).fun)
+        values, seconds = [*values, result], seconds + spent
+    return landscape.is_least(values).mean(), len(values), seconds / len(values)
+
+
+def evolution(options):
+    rows, figures, keys = [], [], list(jax.random.split(jax.random.key(KEY), RUNS))
+    for name, landscape in multimodal.LANDSCAPES.items():
+        for budget in (None, BUDGET) if name in IN_ROUNDS else (None,):
+
+            def search(key, landscape=landscape, budget=budget):
+                options = {"solver": jaxlm.minimize, "bounds": landscape.bounds, "max_starts": budget}
+                best = jaxlm.multistart(landscape.value, STARTS, (jnp,), key=key, **options).best
+                return jnp.where(best.success, best.cost, jnp.inf)
+
+            program = measure.compiled(search, keys[0])[0]
+            values, seconds = zip(
+                *(measure.timed(functools.partial(program, key)) for key in keys), strict=True
+            )
+            if budget is None:
+                share, runs, peer_seconds = by_evolution(landscape)
+            ours = landscape.is_least(values).mean(), np.mean(seconds)
+            figures += [] if budget else [(ours[0], share, peer_seconds / ours[1])]
+            rows.append(
+                [name + f", up to {budget} starts" * bool(budget), f"{ours[0]:.0%}", figure(1e3 * ours[1])]
+                + [f"{share:.0%} of {runs}", figure(1e3 * peer_seconds), figure(peer_seconds / ours[1], "×")]
+            )
+            measure.notice(str(rows[-1]))
+    ours, theirs, ratios = zip(*figures, strict=True)
+    mean = [f"{np.mean(ours):.0%}", None, f"{np.mean(theirs):.0%}", None]
+    rows.append([f"mean, with {STARTS} starts", *mean, figure(measure.geometric_mean(ratios), "×")])
+    header = [f"{STARTS} starts", f"found, of {RUNS}", "ms", "differential_evolution", "ms", "over jaxlm"]
+    return table(header, rows)
+
+
+def started(way, key, bounds):
+    """Return the arguments of `multistart` for one of `WAYS`."""
+    count, options = WAYS[way]
+    if options is None:
+        return {"starts": jax.random.uniform(key, (count, len(bounds[0])), float, *bounds), "bounds": bounds}
+    return {"starts": count, "bounds": bounds, "key": key, **options}
+
+
+def flag_table(title, tallies):
+    rows = [[name, *(" / ".join(map(str, each)) for each in row)] for name, row in tallies.items()]
+    return table([f"{title}: right / trusted / wrongly, of {RUNS}", *WAYS], rows)
+
+
+def calibration(options):
+    tallies, keys = (
+        {name: [] for name in multimodal.LANDSCAPES},
+        jax.random.split(jax.random.key(KEY + 7), RUNS),
+    )
+    sizes = {len(landscape.lower) for landscape in multimodal.LANDSCAPES.values()}
+    for way, size in itertools.product(WAYS, sizes):
+        # All problems of one size share a program.
+        alike = {name: each for name, each in multimodal.LANDSCAPES.items() if len(each.lower) == size}
+        values = [functools.partial(each.value, xp=jnp) for each in alike.values()]
+
+        def search(key, number, bounds, way=way, values=values):
+            value = functools.partial(jax.lax.switch, number, values)
+            return jaxlm.multistart(value, solver=jaxlm.minimize, **started(way, key, bounds))
+
+        program = jax.jit(jax.vmap(search, (0, None, None)), compiler_options=UNOPTIMISED)
+        for number, (name, landscape) in enumerate(alike.items()):
+            tallies[name].append(tally(program(keys, number, landscape.bounds), landscape.is_least))
+            measure.notice(f"{name}, {way}: {tallies[name][-1]}")
+    return flag_table("scalars", tallies)
+
+
+def mixtures(options):
+    tallies, keys = {}, jax.random.split(jax.random.key(KEY + 7), RUNS)
+    for name, way in itertools.product(("two sinusoids", "three sinusoids", "three peaks"), WAYS):
+        mixture = multimodal.MIXTURES[name]
+        data, reference = mixture.data(RUNS, seed=7)
+
+        def search(key, y, way=way, mixture=mixture):
+            return jaxlm.multistart(mixture.residuals, args=(y, jnp), **started(way, key, mixture.bounds))
+
+        found = jax.jit(jax.vmap(search), compiler_options=UNOPTIMISED)(keys, data)
+        tallies.setdefault(name, []).append(
+            tally(found, functools.partial(multimodal.reaches, reference=reference))
+        )
+        measure.notice(f"{name}, {way}: {tallies[name][-1]}")
+    return flag_table("fits", tallies)
+
+
 def run(options):
-    parts = {"scaling": scaling, "ode": ode, "nist": from_a_box}
+    parts = {"sinusoids": sinusoids, "evolution": evolution, "nist": from_a_box}
+    parts |= {"calibration": calibration, "mixtures": mixtures, "scaling": scaling, "ode": ode}
     return "\n\n".join(filter(None, (parts[name](options) for name in measure.chosen(options, parts))))

@@ -166,6 +166,7 @@ def test_stored_results_open_whole(name):
     found = stored["multistart"]
     assert sorted(found.counts) == [0, 1, 2] and found.best.success and found.message
     np.testing.assert_allclose(np.abs(found.minima[:2]), 2)
+    assert not found.trusted and found.chance_of_new == 1 and len(jax.tree.leaves(found)) > 5
 
     start = {"slope": 0.0, "offset": 0.0}
     updates, _ = jaxlm.optax_lm().update(None, stored["optax_lm"], start, residual_fn=residuals)

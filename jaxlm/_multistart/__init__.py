@@ -13,7 +13,7 @@ from jaxlm._jaxpr.placement import without_placement
 from jaxlm._jaxpr.settings import padded_for_checks, unchecked
 from jaxlm._jaxpr.values import coarsest_eps
 from jaxlm._multistart import starts as choosing
-from jaxlm._multistart.confidence import Descent, Outcomes, assess
+from jaxlm._multistart.confidence import Descent, Outcomes, assess, imprint_of
 from jaxlm._multistart.cube import SAMPLINGS
 from jaxlm._multistart.driven import MAX_IN_TURN, driven_search, stacked
 from jaxlm._multistart.minima import Tolerances, as_rows, rank
@@ -169,9 +169,12 @@ def _searched(
         starts, fields = to_jax(driven_search(search, task, drawing.box, random), random, task.fit)
     else:
         starts, fields = compiled_search(search)(task.fit, task.problem.is_fixed, drawing.box, random)
-    # Rows that were not needed have no cost and no gradient.
-    solutions = task.solution(fields if max_starts is None else padded_for_checks(fields))
-    return _summary(starts, solutions, search.descent, tolerances, is_driven and search.first <= MAX_IN_TURN)
+    if search.has_rounds:
+        is_unused = (fields["status"] == Status.DROPPED) & (fields["steps"] == 0)
+        fields["cost"] = jnp.where(is_unused, jnp.nan, fields["cost"])
+    are_few = is_driven and search.first <= MAX_IN_TURN
+    found = _summary(starts, task.solution(fields), search.descent, tolerances, are_few)
+    return padded_for_checks(found) if search.has_rounds else found
 
 
 def _completed(task: Task, undrawn: np.ndarray | None) -> Task:
@@ -222,6 +225,6 @@ def _best_and_minima(
     best = jax.tree.map(lambda leaf: leaf[winner], solutions)
     minima = jax.tree.map(lambda leaf: ranked(leaf, jnp.nan), solutions._x)
     grad = jnp.zeros_like(x) if solutions.grad is None else as_rows(solutions.grad)
-    outcomes = Outcomes.of(x, cost, grad, solutions.status, success)
+    outcomes = Outcomes(x, cost, grad, solutions.status, imprint_of(solutions.fun))
     confidence = assess(outcomes, ranking, tolerances, Descent(fresh, lineages))
     return best, minima, ranked(solutions.cost, jnp.inf), counts, *confidence

@@ -43,19 +43,21 @@ def driven_search(search: Search, task: Task, box: Box, random: Array) -> tuple[
     """Do as `compiled_search` does."""
     fit, width, random = task.fit, search.width, jax.device_get(random)
     propose, in_turn = _proposing(search), search.first <= MAX_IN_TURN
-    lineages = Lineages.unborn(width, fit.start)
-    starts = np.tile(np.asarray(fit.start), (search.rows, 1))
+    solve, lineages = _in_turn if in_turn else _in_a_pool, Lineages.unborn(width, fit.start)
     unused = search.plan.first_record(fit)._replace(status=np.int32(Status.DROPPED))
-    records = stacked([unused] * search.rows)
+    starts, records, imprints = *stacked([(fit.start, unused)] * search.rows), None
     for wave, kind in enumerate(search.kinds):
         wanted = wave * width + np.arange(width) < search.rows
         points = np.asarray(propose(fit, box, kind, random[wave], lineages, np.True_))
-        solved = (_in_turn if in_turn else _in_a_pool)(search, task, points, Known.of(lineages.known), wanted)
-        for whole, part in zip(*map(jax.tree.leaves, ((starts, records), (points, solved))), strict=True):
-            whole[wave * width : (wave + 1) * width] = part[wanted]
+        solved = solve(search, task, points, Known.of(lineages.known), wanted)
+        new = None
+        if search.has_rounds and (new := _imprinting(search)(fit, solved.x)) is not None and imprints is None:
+            imprints = np.zeros(search.rows, new.dtype)
+        part = jax.tree.map(lambda leaf, wanted=wanted: np.asarray(leaf)[wanted], (points, solved, new))
+        _put((starts, records, imprints), slice(wave * width, (wave + 1) * width), part)
         lineages = lineages.after(solved)
         may_end = wave + 1 < len(search.kinds) and search.may_end_after(wave)
-        if may_end and Eager(Search.is_sure, (search,), in_turn)(fit, starts, records):
+        if may_end and Eager(Search.is_sure, (search,), in_turn)(fit, starts, records, imprints):
             break
     if not in_turn:
         return starts, Eager(Search.fields, (search,), on_numpy=False)(fit, task.problem.is_fixed, records)
@@ -70,6 +72,10 @@ def _proposing(search: Search) -> Eager:
     screen = dataclasses.replace(proposer.screen, at_once=on_numpy)
     search = dataclasses.replace(search, proposer=dataclasses.replace(proposer, screen=screen))
     return Eager(Search.propose, (search,), on_numpy)
+
+
+def _imprinting(search: Search) -> Eager:
+    return Eager(Search.imprints, (search,), is_light(search.plan.objective.program))
 
 
 def _in_turn(search: Search, task: Task, starts: np.ndarray, known: Known, wanted: np.ndarray) -> Record:
@@ -92,8 +98,7 @@ def _in_a_pool(search: Search, task: Task, starts: np.ndarray, known: Known, wan
     records = jax.tree.map(np.array, records)
     for row in waiting:
         record = _finished(task.moved_to(starts[row]), _row(records, row), 1, _row(known, row))
-        for whole, leaf in zip(*map(jax.tree.leaves, (records, record)), strict=True):
-            whole[row] = leaf
+        _put(records, row, record)
     return records
 
 
@@ -120,6 +125,11 @@ def _finished(task: Task, record: Record, stage: int, known: Known) -> Record:
             return record._replace(status=np.int32(Status.DROPPED))
         earlier = record.cost
     return record
+
+
+def _put(tree: Any, rows: Any, part: Any) -> None:
+    for whole, leaf in zip(*map(jax.tree.leaves, (tree, part)), strict=True):
+        whole[rows] = leaf
 
 
 def _row(tree: Any, row: Any) -> Any:

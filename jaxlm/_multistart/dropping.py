@@ -18,8 +18,8 @@ PERIOD = 8
 _HORIZON = 12
 # A cost within this many times the effect of x's last digits may be all rounding.
 _ROUNDING_MARGIN = 100
-# Until this step, no gain at all shows only that the first trust region was far too large.
-_MAX_REJECTIONS = 40
+# Until this step, a start that gains nothing may be shrinking its trust region, or about to succeed.
+_PATIENCE = 32
 
 
 class Known(NamedTuple):
@@ -41,8 +41,8 @@ class Known(NamedTuple):
         rounding = _ROUNDING_MARGIN * eps * abs(record.x * record.grad).sum(axis=0)
         least_gap = margin * abs(self.lowest) + rounding + _HORIZON * (earlier - cost)
         has_returned = (cost >= self.own) & (cost - self.own < margin * abs(self.own))
-        is_moving = (cost < earlier) | (record.steps > _MAX_REJECTIONS)
-        return is_moving & (cost - self.lowest > least_gap) | has_returned
+        is_overdue = record.steps >= _PATIENCE
+        return (cost - self.lowest > least_gap) & ((cost < earlier) | is_overdue) | has_returned & is_overdue
 
 
 class Rival(NamedTuple):

@@ -19,7 +19,7 @@ from jaxlm._jaxpr.cache import WHOLE_SOLVER, remembered
 from jaxlm._jaxpr.placement import without_placement
 from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_traced
-from jaxlm._multistart.confidence import Descent, Outcomes, assess
+from jaxlm._multistart.confidence import Descent, Outcomes, assess, imprint_of
 from jaxlm._multistart.cube import Cube, latin_hypercube
 from jaxlm._multistart.dropping import Dropping, Known, Rival
 from jaxlm._multistart.minima import Tolerances, rank
@@ -34,7 +34,7 @@ from jaxlm._solver.job import Job
 from jaxlm._status import Status
 
 # Fewer lineages than this could not agree convincingly. More starts first make them longer, then more.
-_MIN_LINEAGES, _MIN_WAVES, _MAX_WAVES = 8, 4, 8
+_MIN_LINEAGES, _MIN_WAVES, _MAX_WAVES = 8, 3, 8
 # Fresh starts come first, and again in the middle of a long search, where a lineage may be stuck.
 _KINDS = PLAIN, SCREENED, SWEPT, SWEPT, NEARBY, PLAIN, SWEPT, NEARBY
 
@@ -76,6 +76,10 @@ class Search:
         return max(few, -(-self.first // _MAX_WAVES))
 
     @property
+    def has_rounds(self) -> bool:
+        return self.rows > self.first
+
+    @property
     def kinds(self) -> np.ndarray:
         """That of each wave."""
         kinds = _KINDS if self.proposer.scanned else (PLAIN,)
@@ -114,12 +118,18 @@ class Search:
         """Tell whether this wave ends a round."""
         return (wave + 1) * self.width // self.first > wave * self.width // self.first
 
-    def is_sure(self, fit: Fit, starts: Array, records: Record) -> Array:
+    def imprints(self, fit: Fit, x: Array) -> Array | None:
+        """Return those of the residuals at these points, if a round's end will need them."""
+        if not self.has_rounds:
+            return None
+        return imprint_of(jax.vmap(lambda x: self.plan.objective.outputs(fit.inputs, x)[0])(x))
+
+    def is_sure(self, fit: Fit, starts: Array, records: Record, imprints: Array | None) -> Array:
         """Tell whether the best of these rows is trusted."""
         eps, success = self.plan.objective.eps, records.status <= Status.NOISE_FLOOR
         tolerances = Tolerances.of(eps, fit.ftol, fit.xtol)
         ranking = rank(starts, records.x, records.cost, success, tolerances, eps)
-        outcomes = Outcomes.of(records.x, records.cost, records.grad, records.status, success)
+        outcomes = Outcomes(records.x, records.cost, records.grad, records.status, imprints)
         return assess(outcomes, ranking, tolerances, self.descent).trusted
 
     def fields(self, fit: Fit, is_fixed: Any, records: Record) -> dict[str, Any]:
@@ -129,20 +139,20 @@ class Search:
     def in_one_loop(self, fit: Fit, box: Box, random: Array) -> tuple[Array, Record]:
         """Return the start and the last record of every row. The solver is compiled once for all waves."""
         kinds, width = jnp.asarray(self.kinds), self.width
-        has_rounds = self.rows > self.first
 
         def asked(tree: Any) -> Any:
             return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: self.rows], tree)
 
         def next_wave(state: _State) -> _State:
-            wave, goes_on = state.wave, ~state.is_sure if has_rounds else jnp.ones((), bool)
+            wave, goes_on = state.wave, ~state.is_sure if self.has_rounds else jnp.ones((), bool)
             starts = self.propose(fit, box, kinds[wave], random[wave], state.lineages, goes_on)
             wanted = goes_on & (wave * width + np.arange(width) < self.rows)
             rivals = Rival(self.unsolved(fit, starts, wanted), Known.of(state.lineages.known))
             records = self.solve(slice(None), fit, starts, rivals)
-            rows = jax.tree.map(lambda whole, part: whole.at[wave].set(part), state.rows, (starts, records))
+            new = starts, records, self.imprints(fit, records.x)
+            rows = jax.tree.map(lambda whole, part: whole.at[wave].set(part), state.rows, new)
             is_sure = state.is_sure
-            if has_rounds:
+            if self.has_rounds:
                 is_sure |= self.may_end_after(wave) & self.is_sure(fit, *asked(rows))
             return _State(wave + 1, is_sure, state.lineages.after(records), rows)
 
@@ -150,16 +160,18 @@ class Search:
             return (state.wave < len(kinds)) & ~_for_all(state.is_sure)
 
         unused = Cube.of(box, self.sampling).point(random[..., :-EXTRA_NUMBERS])
-        blank = unused, jax.vmap(lambda starts: self.unsolved(fit, starts, jnp.zeros((), bool)))(unused)
+        records = jax.vmap(lambda starts: self.unsolved(fit, starts, jnp.zeros((), bool)))(unused)
+        imprints = jax.eval_shape(jax.vmap(self.imprints, (None, 0)), fit, unused)
+        blank = unused, records, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), imprints)
         state = _State(jnp.int32(0), jnp.zeros((), bool), Lineages.unborn(width, fit.start), blank)
-        return asked(lax.while_loop(is_unfinished, next_wave, state).rows)
+        return asked(lax.while_loop(is_unfinished, next_wave, state).rows[:2])
 
 
 class _State(NamedTuple):
     wave: Array
     is_sure: Array
     lineages: Lineages
-    rows: tuple[Array, Record]
+    rows: tuple[Array, Record, Array | None]
 
 
 @custom_vmap
