@@ -1,4 +1,4 @@
-"""`multistart`: its success and its time against peers, how far its flag can be trusted, and how it scales."""
+"""`multistart`: its success and time against peers, how far its flag can be trusted, and how it scales."""
 
 import contextlib
 import functools
@@ -189,9 +189,9 @@ def by_evolution(landscape):
     values, seconds = [], 0.0
     while len(values) < PEER_RUNS and seconds < PEER_SECONDS:
         box = scipy.optimize.Bounds(*landscape.bounds)
-        evolve = functools.partial(scipy.optimize.differential_evolution, landscape.value, box, (np,))
-        result, spent = measure.timed(lambda evolve=evolve: evolve(rng=len(values)).fun)
-        values, seconds = [*values, result], seconds + spent
+        evolve = functools.partial(scipy.optimize.differential_evolution, args=(np,), rng=len(values))
+        result, spent = measure.timed(functools.partial(evolve, landscape.value, box))
+        values, seconds = [*values, result.fun], seconds + spent
     return landscape.is_least(values).mean(), len(values), seconds / len(values)
 
 

@@ -76,7 +76,7 @@ class Multistart:
     def plot(self, ax: Any = None) -> Any:
         """Draw every start's final cost in rising order, so that each minimum is a level step.
 
-        A long lowest step is evidence that the best minimum has been found. This needs matplotlib.
+        This needs matplotlib.
 
         Args:
           ax: the matplotlib axes to draw on; by default, those of a new figure.
