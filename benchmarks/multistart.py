@@ -233,9 +233,9 @@ def started(way, key, bounds):
     return {"starts": count, "bounds": bounds, "key": key, **options}
 
 
-def flag_table(title, tallies):
+def flag_table(title, ways, tallies):
     rows = [[name, *(" / ".join(map(str, each)) for each in row)] for name, row in tallies.items()]
-    return table([f"{title}: right / trusted / wrongly, of {RUNS}", *WAYS], rows)
+    return table([f"{title}: right / trusted / wrongly, of {RUNS}", *ways], rows)
 
 
 def calibration(options):
@@ -257,12 +257,13 @@ def calibration(options):
         for number, (name, landscape) in enumerate(alike.items()):
             tallies[name].append(tally(program(keys, number, landscape.bounds), landscape.is_least))
             measure.notice(f"{name}, {way}: {tallies[name][-1]}")
-    return flag_table("scalars", tallies)
+    return flag_table("scalars", WAYS, tallies)
 
 
 def mixtures(options):
     tallies, keys = {}, jax.random.split(jax.random.key(KEY + 7), RUNS)
-    for name, way in itertools.product(("two sinusoids", "three sinusoids", "three peaks"), WAYS):
+    ways = list(WAYS)[:2]  # From given starts most of these fits are hard, and would take many minutes.
+    for name, way in itertools.product(("two sinusoids", "three sinusoids", "three peaks"), ways):
         mixture = multimodal.MIXTURES[name]
         data, reference = mixture.data(RUNS, seed=7)
 
@@ -274,7 +275,7 @@ def mixtures(options):
             tally(found, functools.partial(multimodal.reaches, reference=reference))
         )
         measure.notice(f"{name}, {way}: {tallies[name][-1]}")
-    return flag_table("fits", tallies)
+    return flag_table("fits", ways, tallies)
 
 
 def run(options):

@@ -45,13 +45,14 @@ def driven_search(search: Search, task: Task, box: Box, random: Array) -> tuple[
     propose, in_turn = _proposing(search), search.first <= MAX_IN_TURN
     solve, lineages = _in_turn if in_turn else _in_a_pool, Lineages.unborn(width, fit.start)
     unused = search.plan.first_record(fit)._replace(status=np.int32(Status.DROPPED))
-    starts, records, imprints = *stacked([(fit.start, unused)] * search.rows), None
+    starts, records = stacked([(fit.start, unused)] * search.rows)
+    imprints = None
     for wave, kind in enumerate(search.kinds):
         wanted = wave * width + np.arange(width) < search.rows
         points = np.asarray(propose(fit, box, kind, random[wave], lineages, np.True_))
         solved = solve(search, task, points, Known.of(lineages.known), wanted)
-        new = None
-        if search.has_rounds and (new := _imprinting(search)(fit, solved.x)) is not None and imprints is None:
+        new = _imprinting(search)(fit, solved.x) if search.has_rounds else None
+        if new is not None and imprints is None:
             imprints = np.zeros(search.rows, new.dtype)
         part = jax.tree.map(lambda leaf, wanted=wanted: np.asarray(leaf)[wanted], (points, solved, new))
         _put((starts, records, imprints), slice(wave * width, (wave + 1) * width), part)
