@@ -17,6 +17,7 @@ SECTIONS = {
     "minimize": True,
     "errors": True,
     "learning": True,
+    "training": True,
     "methods": False,
     "multistart": True,
     "large": True,

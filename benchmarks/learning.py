@@ -1,21 +1,16 @@
-"""The gradient through a batch of fits, and a small network trained by `optax_lm`."""
+"""The gradient through a batch of fits."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-import jaxlm
 from benchmarks import contenders, measure, peers
 from benchmarks.report import figure, percent, table
-from tests.learning import networks
 from tests.problems import batches
 
 PEER_FITS = 2048
-UPDATES = 200
-ADAM_RATES = (3e-3, 1e-2, 3e-2)
 
 
 def jaxlm_fit(workload, **options):
@@ -69,7 +64,7 @@ def true_gradients(workload, x):
     return np.asarray(jax.jit(jax.vmap(one))(x, workload.data[: len(x)]))
 
 
-def gradient(options):
+def run(options):
     workload = batches.load("decay")
     arguments = jax.device_put((workload.starts, workload.data))
     few = jax.tree.map(lambda array: array[:PEER_FITS], arguments)
@@ -107,72 +102,3 @@ def gradient(options):
             f"the default step limit, and {figure(sizes[1] / 1e6)} MB at a limit of a million steps."
         )
     return "\n\n".join(parts)
-
-
-def trainer(make_optimiser, update):
-    """Return a compiled `train(count, rate)`, which gives the lowest mean squared error on its way."""
-    data = networks.wavelet()
-
-    def mean_square(params):
-        return jnp.mean(networks.errors(params, *data) ** 2)
-
-    @jax.jit
-    def train(count, rate):
-        opt, start = make_optimiser(count, rate), networks.layers()
-
-        def step(_, carry):
-            params, state, lowest = carry
-            updates, state, value = update(opt, state, params, mean_square, data)
-            return optax.apply_updates(params, updates), state, jnp.fmin(lowest, value)
-
-        return jax.lax.fori_loop(0, count, step, (start, opt.init(start), jnp.inf))[2]
-
-    return train
-
-
-def lm_update(opt, state, params, _, data):
-    updates, state = opt.update(None, state, params, residual_fn=networks.errors, args=data)
-    return updates, state, 2 * state.cost / len(data[0])
-
-
-def adam_update(opt, state, params, mean_square, _):
-    value, grads = jax.value_and_grad(mean_square)(params)
-    return *opt.update(grads, state), value
-
-
-def lbfgs_update(opt, state, params, mean_square, _):
-    value, grads = optax.value_and_grad_from_state(mean_square)(params, state=state)
-    return *opt.update(grads, state, params, value=value, grad=grads, value_fn=mean_square), value
-
-
-def adam(count, rate):
-    return optax.adam(lambda step: rate * (1 + jnp.cos(jnp.pi * step / count)) / 2)
-
-
-def network(_):
-    ours = trainer(lambda *_: jaxlm.optax_lm(), lm_update)
-    rivals = {
-        "Adam": (trainer(adam, adam_update), ADAM_RATES),
-        "L-BFGS": (trainer(lambda *_: optax.lbfgs(), lbfgs_update), (0.0,)),
-    }
-    trial = 1000
-    calls = {name: functools.partial(train, trial, rates[0]) for name, (train, rates) in rivals.items()}
-    calls["ours"] = functools.partial(ours, UPDATES, 0.0)
-    first = {name: measure.timed(call)[1] for name, call in calls.items()}
-    answers, seconds = measure.race(calls)
-    compiling = {name: figure(first[name] - seconds[name]) for name in calls}
-    error = float(answers["ours"])
-    rows = [["`optax_lm`", UPDATES, figure(seconds["ours"]), compiling["ours"], f"{error:.1e}", None]]
-    for name, (train, rates) in rivals.items():
-        count = int(trial * seconds["ours"] / seconds[name])
-        lowest, taken = min(measure.timed(functools.partial(train, count, rate)) for rate in rates)
-        errors = f"{lowest:.1e}", figure(float(lowest) / error, "×")
-        rows.append([name, f"{count:,}", figure(taken), compiling[name], *errors])
-    return table(
-        ["optimiser", "updates", "seconds", "compile, s", "mean squared error", "over `optax_lm`"], rows
-    )
-
-
-def run(options):
-    parts = {"gradient": gradient, "network": network}
-    return "\n\n".join(parts[name](options) for name in measure.chosen(options, parts))

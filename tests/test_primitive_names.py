@@ -31,6 +31,18 @@ def varying(x):
     return jax.shard_map(jnp.multiply, mesh=mesh, in_specs=(P("x"), P()), out_specs=P("x"))(x, x)
 
 
+def pooled(x, blank, combine):
+    return lax.reduce_window(x, blank, combine, (2,), (1,), "VALID").sum()
+
+
+def placed(x):
+    auto, explicit = (
+        jax.NamedSharding(jax.make_mesh((1,), ("x",), (kind,)), P("x"))
+        for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit)
+    )
+    return lax.with_sharding_constraint(x, auto), jax.sharding.reshard(x, explicit)
+
+
 def closed_call(x):
     return closed_call_p.bind(x, **closed_call_p.get_bind_params({"call_jaxpr": jax.make_jaxpr(jnp.sin)(x)}))
 
@@ -43,6 +55,8 @@ EXAMPLES = [
     lambda x: (lax.igamma(x, x), lax.igammac(x, x), jnp.searchsorted(x, x), jnp.searchsorted(x, x, "right")),
     lambda x: jax.jvp(reversed_only, (x,), (x,)),
     lambda x: jnp.convolve(x, x),
+    *(jax.grad(lambda x: pooled(x, -jnp.inf, lax.max)), lambda x: pooled(x, 0.0, lax.add), placed),
+    lambda x: jax.scipy.linalg.solve_triangular(jnp.diag(x), x),
     lambda x: jax.random.fold_in(jax.random.key(0), 1),
     lambda x: jax.pure_callback(np.sin, SHAPE, x),
     lambda x: io_callback(np.sin, SHAPE, x),

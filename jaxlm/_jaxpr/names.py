@@ -11,12 +11,14 @@ HOST_CALL, MODEL_CALL, RETYPE = "on_host", "jaxlm_model_call", "jaxlm_retype"
 
 CUSTOM_JVP, CUSTOM_VJP = "custom_jvp_call", "custom_vjp_call"
 ADD = "add"
+ADD_ANY = "add_any"
 BROADCAST_IN_DIM = "broadcast_in_dim"
 CONCATENATE = "concatenate"
 COND = "cond"
 CONV_GENERAL_DILATED = "conv_general_dilated"
 CONVERT_ELEMENT_TYPE = "convert_element_type"
 COS = "cos"
+CUMSUM = "cumsum"
 DIV = "div"
 DOT_GENERAL = "dot_general"
 DYNAMIC_SLICE = "dynamic_slice"
@@ -34,8 +36,10 @@ POW = "pow"
 PVARY = "pvary"
 REDUCE_SUM = "reduce_sum"
 RESHAPE = "reshape"
+REV = "rev"
 SCAN = "scan"
 SCATTER = "scatter"  # The names of its variants begin with this.
+SCATTER_ADD = "scatter-add"
 # The class of a parameter that stands for a search. In older versions of JAX that is a scan of comparisons.
 SEARCH_SORTED = "SearchSorted"
 SORTING_COMPARISONS = frozenset(["lt_to", "le_to"])
@@ -103,6 +107,19 @@ OTHER_SUMS = frozenset([
     *("broadcast_in_dim", "transpose", "rev", "pad", "concatenate", "stack", "reduce_sum", "cumsum", "fft"),
     *("gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice"),
 ])  # fmt: skip
+COPIES = frozenset(["copy", "sharding_constraint", "reshard"])
+POOLING = frozenset(["reduce_window_sum", "select_and_scatter_add"])
+# Linear in any one of the operands in these places.
+PRODUCTS = {
+    **dict.fromkeys([MUL, DOT_GENERAL, CONV_GENERAL_DILATED], (0, 1)),
+    **dict.fromkeys([DIV, *POOLING], (0,)),
+    "triangular_solve": (1,),
+}
+# These have finite slopes wherever their operands are finite, and choose no entries by a value.
+FINITE_SLOPES = POLYNOMIAL | COPIES | {
+    *("add_any", "tanh", "logistic", "erf", "sin", "cos", "max", "min", "abs", "conv_general_dilated"),
+    *("slice", "split", "unstack", "concatenate", "stack", "pad"),
+}  # fmt: skip
 REDUCTIONS = frozenset([
     *("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin"),
 ])  # fmt: skip

@@ -1,5 +1,6 @@
 """All inner products of a few long columns: most of a pass, after the model itself."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ _MAX_ROWS = 8
 _MAX_SUMS = 21
 # Among many lanes, more columns than this go to a matrix product: three times as fast at 21 on an H100.
 _MAX_WIDE_COLUMNS = 10
+# XLA has no symmetric product. From this size on, taking the blocks of one triangle saves a third.
+_MIN_BLOCKED, _BLOCKS = 512, 4
 
 
 def gram(columns: Sequence[Array] | Array) -> Array:
@@ -41,7 +44,12 @@ def gram_of_groups(columns: Sequence[Array]) -> Array:
 
 def _product(columns: Sequence[Array] | Array) -> Array:
     matrix = jnp.asarray(columns)
-    return jnp.einsum("im...,jm...->ij...", matrix, matrix, precision=lax.Precision.HIGHEST)
+    product = functools.partial(jnp.einsum, "im...,jm...->ij...", precision=lax.Precision.HIGHEST)
+    if matrix.ndim > 2 or not isinstance(matrix.size, int) or min(matrix.shape) < _MIN_BLOCKED:
+        return product(matrix, matrix)
+    parts, places = jnp.array_split(matrix, _BLOCKS), range(_BLOCKS)
+    lower = {(i, j): product(parts[i], parts[j]) for i in places for j in range(i + 1)}
+    return jnp.block([[lower[i, j] if j <= i else lower[j, i].T for j in places] for i in places])
 
 
 def _symmetric(sums: Callable[..., Array], columns: Sequence[Array] | Array) -> Array:

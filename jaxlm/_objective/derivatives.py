@@ -14,8 +14,9 @@ from jaxlm._box import Region, Unbounded
 from jaxlm._fit import Inputs
 from jaxlm._jaxpr.columns import value_and_columns
 from jaxlm._jaxpr.names import TOO_LARGE_TO_REPEAT, UNTRANSPOSED
+from jaxlm._jaxpr.structure import dependent_entries
 from jaxlm._jaxpr.walk import primitives_of
-from jaxlm._linalg.lanes import SMALL
+from jaxlm._linalg.lanes import SMALL, is_small
 from jaxlm._objective import differences
 from jaxlm._objective.differences import Function
 
@@ -23,6 +24,9 @@ Columns = Sequence[Array] | Array
 
 # A backward pass costs about this many forward passes.
 _REVERSE_COST = 2
+# The arrays of the passes that run side by side may add up to this many Jacobians, or to this many entries.
+# Only a part of them is ever held at once. All the passes of a small network's Hessian together took 6 GB.
+_WORKING_JACOBIANS, _MIN_WORKING_ENTRIES = 16, 2**21
 
 
 class Mode(Protocol):
@@ -34,13 +38,15 @@ class Mode(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Forward:
-    """All columns in one vectorised forward pass."""
+    """One forward pass per column."""
 
     def linearise(self, function: Function, x: Array, box: Region) -> tuple[Array, Columns]:
-        directions = jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x)
-        return jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,)), out_axes=(None, 0))(
-            directions
-        )
+        def jvp(direction: Array) -> tuple[Array, Array]:
+            return jax.jvp(function, (x,), (direction,))
+
+        if (count := _at_once(function, x, x.size)) is not None:
+            return function(x), _in_turns(lambda direction: jvp(direction)[1], x, count)
+        return jax.vmap(jvp, out_axes=(None, 0))(jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x))
 
     def symmetric_product(self, function: Function, x: Array, vector: Array) -> Array:
         """Return Hv, for the symmetric Jacobian H of a gradient."""
@@ -61,12 +67,37 @@ class Reverse:
 
     def linearise(self, function: Function, x: Array, box: Region) -> tuple[Array, Columns]:
         value, vjp = jax.vjp(function, x)
+        if (count := _at_once(function, x, value.size)) is not None:
+            return value, _in_turns(lambda row: vjp(row)[0], value, count).T
         rows = jnp.eye(value.size, dtype=value.dtype) + jnp.zeros_like(value)
         return value, jax.vmap(vjp, out_axes=1)(rows)[0]
 
     def symmetric_product(self, function: Function, x: Array, vector: Array) -> Array:
         """Return Hv, for the symmetric Jacobian H of a gradient."""
         return jax.vjp(function, x)[1](vector)[0]
+
+
+def _at_once(function: Function, x: Array, count: Any) -> int | None:
+    """Return how many of `count` passes through a function fit side by side; None if all do."""
+    if is_small(count) or not isinstance(count, int):
+        return None
+    jaxpr = jax.make_jaxpr(function)(x)
+    entries, jacobian = dependent_entries(jaxpr), x.size * jaxpr.out_avals[0].size
+    if not (isinstance(entries, int) and isinstance(jacobian, int)):
+        return None
+    turns = -(-count * entries // max(_WORKING_JACOBIANS * jacobian, _MIN_WORKING_ENTRIES))
+    return -(-count // turns) if turns > 1 else None
+
+
+def _in_turns(product: Function, like: Array, count: int) -> Array:
+    """Return `product` of each unit vector, taking `count` at a time."""
+
+    def along(place: Array) -> Array:
+        return product((jnp.arange(like.size) == place).astype(like.dtype) + jnp.zeros_like(like))
+
+    # A shorter last turn would be compiled apart, so it repeats the last vector.
+    places = jnp.minimum(jnp.arange(like.size + -like.size % count), like.size - 1)
+    return lax.map(along, places, batch_size=count)[: like.size]
 
 
 @dataclasses.dataclass(frozen=True)

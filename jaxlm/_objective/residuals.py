@@ -41,6 +41,7 @@ from jaxlm._objective.derivatives import (
 from jaxlm._objective.losses import ByPart, Rho, Weights, cost_of, weights_of
 from jaxlm._objective.mending import mended_columns
 from jaxlm._objective.objective import Objective, Point, QuadraticModel, residual_unit, within_rounding
+from jaxlm._objective.per_point import per_point
 from jaxlm._tolerances import LAST_PLACES
 
 # Along each direction, the derivative of a user's Jacobian is as large as that Jacobian. Where all of them
@@ -112,6 +113,8 @@ class Residuals(Objective):
         """Return the residuals and the columns of their Jacobian."""
         if self.first_mode is None:
             return self.value(inputs, x), self._given_columns(inputs, x)
+        if self.derivative == "auto" and not self.on_host and (by_points := per_point(self.program)):
+            return by_points(inputs.data.function, x)
         return self.first_mode.linearise(functools.partial(self.value, inputs), x, inputs.box)
 
     def weights(self, inputs: Inputs, residuals: Array) -> Weights:

@@ -17,10 +17,12 @@ from jaxlm._jaxpr.settings import checked, forbids_infs, unchecked
 from jaxlm._jaxpr.values import is_number
 from jaxlm._jaxpr.wrapped import stage_if_harmless
 from jaxlm._objective.host_derivatives import calls_host
-from jaxlm._optax.step import Chosen, Solver, advance
+from jaxlm._objective.objective import Data
+from jaxlm._optax.choice import Chosen, Model
+from jaxlm._optax.step import advance
 from jaxlm._solve.linear_solver import SOLVERS
-from jaxlm._solve.objective import flatten_residuals
-from jaxlm._solve.options import check_args, check_choice, check_function, check_number
+from jaxlm._solve.objective import as_matrix, flatten_residuals
+from jaxlm._solve.options import JACOBIANS, check_args, check_choice, check_function, check_number
 from jaxlm._solve.parameters import Layout
 from jaxlm.methods._nielsen import Damping
 
@@ -48,7 +50,9 @@ class OptaxLMState(NamedTuple):
 
 
 @unchecked
-def optax_lm(damping: Any = 1e-2, *, linear_solver: str = "auto") -> "optax.GradientTransformationExtraArgs":
+def optax_lm(
+    damping: Any = 1e-2, *, linear_solver: str = "auto", jac: Any = "auto"
+) -> "optax.GradientTransformationExtraArgs":
     """Return an Optax optimiser that makes one Levenberg-Marquardt step per update.
 
     `update(grads, state, params, residual_fn=f, args=(...))` solves (JᵀJ + μI) s = -g, where J is the
@@ -65,7 +69,11 @@ def optax_lm(damping: Any = 1e-2, *, linear_solver: str = "auto") -> "optax.Grad
       damping: λ at the start. μ is λ times the mean of the diagonal of JᵀJ, so it depends neither on the
         units of the residuals nor on the size of the batch.
       linear_solver: "dense" forms the Jacobian, of at most 2 GiB. "cg" needs only products with it, and
-        solves inexactly. "auto" is "dense" while the parameters or the residuals number at most 1,000.
+        solves inexactly. "auto" is "dense" while the parameters or the residuals number at most 1,000,
+        or 4,096 if the Jacobian is found point by point, and always with a `jac`.
+      jac: as in `least_squares`: a function of `(params, *args)` that returns the Jacobian, or the name of a
+        way to take it. "auto" takes one backward pass per point where each residual depends on its own.
+        `update` takes a `jac` too, which has precedence.
 
     Returns:
       An `optax.GradientTransformationExtraArgs`, whose state is an `OptaxLMState`.
@@ -91,9 +99,20 @@ def optax_lm(damping: Any = 1e-2, *, linear_solver: str = "auto") -> "optax.Grad
 
     check_number("damping", damping, jnp.result_type(float), positive=True)
     solver = Chosen(check_choice("linear_solver", linear_solver, SOLVERS))
+    _check_jac(solver, jac)
     return optax.GradientTransformationExtraArgs(
-        functools.partial(_init, damping), functools.partial(_update, solver)
+        functools.partial(_init, damping), functools.partial(_update, solver, jac=jac)
     )
+
+
+def _check_jac(solver: Chosen, jac: Any) -> None:
+    if not callable(jac):
+        check_choice("jac", jac, JACOBIANS, "a function")
+    if solver.option == "cg" and jac != "auto":
+        raise ValueError(
+            'linear_solver="cg" forms no matrix, so it has no use for jac. Leave jac="auto", or pass '
+            'linear_solver="dense".'
+        )
 
 
 @unchecked
@@ -109,13 +128,14 @@ def _init(damping: Any, params: Any) -> OptaxLMState:
 @unchecked
 @interruptible()
 def _update(
-    solver: Solver,
+    solver: Chosen,
     updates: Any,
     state: OptaxLMState,
     params: Any = None,
     *,
     residual_fn: Callable[..., Any] | None = None,
     args: tuple[Any, ...] = (),
+    jac: Any = "auto",
     **for_others: Any,  # `optax.chain` gives every link the extra arguments of all.
 ) -> tuple[Any, OptaxLMState]:
     if params is None:
@@ -126,22 +146,34 @@ def _update(
         raise ValueError(f"optax_lm needs residual_fn, a function of (params, *args). Call {_CALL}.")
     check_function("residual_fn", residual_fn, "(params, *args)")
     check_args(args)
+    _check_jac(solver, jac)
     # A copy, so that the user's own dicts are not sorted.
     args = map_leaves(lambda leaf: leaf if would_wrap(leaf) else for_jax(leaf), args)
     sort_dicts_like(args, params)
     layout, leaves = _layout(params), jax.tree.leaves(params)
 
-    def residuals(flat: Array, *args: Any) -> Array:
+    def residuals(flat: Array, *args: Any) -> tuple[Array, Any]:
         value = checked(residual_fn)(layout.unravel(flat, leaves), *args)
         if not all(map(is_number, jax.tree.leaves(value))):
             raise TypeError("residual_fn must return the residuals alone: an array, or a pytree of arrays.")
-        return flatten_residuals(jax.tree.map(jnp.asarray, value)).astype(layout.dtype)
+        value = jax.tree.map(jnp.asarray, value)
+        return flatten_residuals(value).astype(layout.dtype), value
 
-    staged = functools.partial(stage_with_args, residuals, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
-    program, data = stage_if_harmless(staged, args) or staged(all_for_jax(args))
+    def jacobian(flat: Array, *args: Any) -> Array:
+        rows = jax.tree.leaves(program.shapes[1])
+        return as_matrix("jac", layout, rows, checked(jac)(layout.unravel(flat, leaves), *args))
+
+    def stage(function: Callable[..., Any]) -> tuple[Program, tuple[Any, ...]]:
+        x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        staged = functools.partial(stage_with_args, function, x)
+        return stage_if_harmless(staged, args) or staged(all_for_jax(args))
+
+    program, data = stage(residuals)
+    derivative, derivative_data = stage(jacobian) if callable(jac) else (jac, ())
     grad = None if updates is None else _flat_gradient(layout, updates)
-    step, state = _compiled(solver, program)(data, layout.ravel(leaves), grad, OptaxLMState(*state))
-    if calls_host(program):
+    compiled = _compiled(solver, program, derivative)
+    step, state = compiled(Data(data, derivative_data), layout.ravel(leaves), grad, OptaxLMState(*state))
+    if calls_host(program) or calls_host(derivative):
         jax.block_until_ready(step)  # A GPU raises only then.
     unmoved = [
         jnp.zeros_like(leaf) if is_number(leaf) and not _is_trainable(leaf) else None for leaf in leaves
@@ -150,10 +182,11 @@ def _update(
 
 
 @remembered(SMALL_PROGRAM)
-def _compiled(solver: Solver, program: Program) -> Callable[..., tuple[Array, OptaxLMState]]:
-    def jaxlm_update(data: Any, x: Array, grad: Array | None, state: OptaxLMState) -> Any:
+def _compiled(chosen: Chosen, program: Program, derivative: str | Program) -> Callable[..., Any]:
+    def jaxlm_update(data: Data, x: Array, grad: Array | None, state: OptaxLMState) -> Any:
         damping = Damping(state.damping.astype(x.dtype), state.growth.astype(x.dtype))
-        step, cost, damping, accepted = advance(solver, functools.partial(program, data), x, grad, damping)
+        model = Model(program, derivative, data)
+        step, cost, damping, accepted = advance(chosen.solver(model, x), model.value, x, grad, damping)
         cost = jnp.where(jnp.isnan(cost), state.cost.astype(x.dtype), cost)
         return step, OptaxLMState(cost, *damping, accepted)
 

@@ -10,22 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxlm._box import Unbounded
 from jaxlm._jaxpr.structure import Run
 from jaxlm._linalg.cg import Limits, conjugate_gradients, random_vector
 from jaxlm._linalg.gram import gram
 from jaxlm._linalg.lanes import select
-from jaxlm._objective.derivatives import (
-    allows_forward,
-    allows_reverse,
-    autodiff_mode,
-    jacobian_products,
-)
-from jaxlm._solve.linear_solver import check_dense_size, suits_dense
+from jaxlm._objective.derivatives import allows_forward, jacobian_products
 from jaxlm._step.preconditioner import sketch
 from jaxlm.methods._nielsen import Damping
 
 Function = Callable[[Array], Array]
+Linearise = Callable[[Array], tuple[Array, Array]]
 
 # Each costs one evaluation and two triangular solves, which is little beside the Jacobian.
 _CORRECTIONS = 3
@@ -57,52 +51,45 @@ class Step(NamedTuple):
 class Solver(Protocol):
     """A way to find the step, with μ = `damping` times the mean of J'J's diagonal."""
 
-    def __hash__(self) -> int: ...
-
     def __call__(self, function: Function, x: Array, grad: Array | None, damping: Array) -> Step: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class Direct:
-    """Form the Jacobian, and factorise the smaller of J'J and JJ'."""
+    """Form the Jacobian, and factorise the smaller of J'J and JJ'. `linearise` returns r and J'."""
+
+    linearise: Linearise
 
     def __call__(self, function: Function, x: Array, grad: Array | None, damping: Array) -> Step:
-        residuals, columns = _linearise(function, x)
-        own = _times(columns, residuals)
+        residuals, columns = self.linearise(x)
+        # A network's Jacobian comes row by row. Products with its transpose would each copy it.
+        jacobian = columns.T
+        own = _times(residuals, jacobian)
         grad = own if grad is None else jnp.where(jnp.isfinite(own), grad, jnp.nan)
         # Every parameter is damped alike: scaling by the columns sends a saturated unit's weights far off.
-        level = jnp.sum(columns**2) / x.size
+        level = jnp.sum(jacobian**2) / x.size
         shift = damping * jnp.where(level > 0, level, 1)
         if x.size <= residuals.size:
             solve = _shifted_inverse(gram(columns), shift)
             step = -solve(grad)
 
             def again(residuals: Array) -> Array:
-                return -solve(_times(columns, residuals))
+                return -solve(_times(residuals, jacobian))
         else:
-            solve = _shifted_inverse(gram(columns.T), shift)
+            solve = _shifted_inverse(gram(jacobian), shift)
 
             def again(residuals: Array) -> Array:
-                return -_times(columns, solve(residuals))
+                return -_times(solve(residuals), jacobian)
 
             # Only the part of g that is not J'r needs Woodbury's identity, which cancels when μ is small.
             rest = (grad - own) / shift
-            step = again(residuals - _times(rest, columns)) - rest
+            step = again(residuals - _times(jacobian, rest)) - rest
 
         def correct(tried: Array, change: Array) -> Array:
-            return step + again(change - _times(tried, columns))
+            return step + again(change - _times(jacobian, tried))
 
-        terms = _times(jnp.abs(x), jnp.abs(columns))
-        return Step(residuals, grad, step, _times(step, columns), terms, correct)
-
-
-def _linearise(function: Function, x: Array) -> tuple[Array, Array]:
-    """Return the residuals and J', in the cheaper of the modes that the function allows."""
-    mode = autodiff_mode(lambda _, x: function(x), None, x)
-    if mode is None:
-        raise TypeError("JAX cannot differentiate residual_fn. Give it a custom derivative.")
-    residuals, columns = mode.linearise(function, x, Unbounded())
-    return residuals, jnp.asarray(columns)
+        terms = jnp.sum(jnp.abs(jacobian * x), axis=1)
+        return Step(residuals, grad, step, _times(jacobian, step), terms, correct)
 
 
 def _shifted_inverse(matrix: Array, shift: Array) -> Function:
@@ -123,19 +110,19 @@ def _best_trial(
 
     The first correction is geodesic acceleration, with the trial itself as the finite difference.
     """
-    after = function(x + step)
     if correct is None:
-        return step, after
+        return step, function(x + step)
 
-    def improve(_: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+    # The first turn tries the step as it is, so that the function is compiled once.
+    def improve(turn: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         bent = correct(best[0], best[1] - residuals)
         # A correction as large as the step means that the series behind it does not converge.
         modest = jnp.linalg.norm(bent - step) < jnp.linalg.norm(step) / 2
-        bent = jnp.where(modest, bent, best[0])
+        bent = jnp.where(modest & (turn > 0), bent, best[0])
         after = function(x + bent)
-        return select(_reduction(best[1], after) > 0, (bent, after), best)
+        return select((turn == 0) | (_reduction(best[1], after) > 0), (bent, after), best)
 
-    return lax.fori_loop(0, _CORRECTIONS, improve, (step, after))
+    return lax.fori_loop(0, 1 + _CORRECTIONS, improve, (step, residuals))
 
 
 class Outcome(NamedTuple):
@@ -201,27 +188,3 @@ class Iterative:
         )
         step = solved.step / norms
         return Step(residuals, grad, step, jvp(step), jnp.abs(jvp(random_vector(0, x) * x)))
-
-
-@dataclasses.dataclass(frozen=True)
-class Chosen:
-    """The solver that `option` names, or that suits the shapes."""
-
-    option: str
-
-    def __call__(self, function: Function, x: Array, grad: Array | None, damping: Array) -> Step:
-        return self._solver(function, x)(function, x, grad, damping)
-
-    def _solver(self, function: Function, x: Array) -> Solver:
-        rows = jax.eval_shape(function, x).size
-        shapes = rows, x.size, min(rows, x.size), x.dtype.itemsize
-        if self.option == "cg" or self.option == "auto" and not suits_dense(*shapes):
-            if allows_reverse(lambda _, x: function(x), None, x):
-                return Iterative()
-            if self.option == "cg":
-                raise ValueError(
-                    'linear_solver="cg" needs the derivative of residual_fn in reverse mode, which JAX '
-                    'cannot take. Write loops with lax.scan, or pass linear_solver="dense".'
-                )
-        check_dense_size(*shapes, 'Use smaller batches, or pass linear_solver="cg"')
-        return Direct()

@@ -79,10 +79,10 @@ def stage_derivative(
     if not callable(option):
         return check_choice(name, option, choices, "a function"), ()
     rows = jax.tree.leaves(differentiated)
-    return problem.stage(name, option, functools.partial(_as_matrix, name, problem.layout, rows))
+    return problem.stage(name, option, functools.partial(as_matrix, name, problem.layout, rows))
 
 
-def _as_matrix(name: str, layout: Layout, rows: list[Any], derivative: Any) -> Array:
+def as_matrix(name: str, layout: Layout, rows: list[Any], derivative: Any) -> Array:
     """Return a derivative as a real matrix, whether it came as a matrix or as `jax.jacfwd` gives it."""
     columns = [leaf for leaf in layout.leaves if leaf is not None]
     shape = sum(row.size for row in rows), layout.size

@@ -8,11 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxlm._arrays import as_array, by_label, is_foreign, native
 from jaxlm._box import Box, Region, Unbounded
 from jaxlm._jaxpr.placement import gathered
 from jaxlm._jaxpr.values import has_own_dtype, is_inexact, is_number, is_traced, numpy_for
+from jaxlm._linalg.lanes import is_small
 from jaxlm._solve.labels import as_flags
 from jaxlm._solve.named_bounds import as_sides
 from jaxlm._solve.options import suggestion
@@ -63,12 +65,17 @@ class Layout:
     def unravel(self, flat: Any, others: Sequence[Any] | None = None) -> Any:
         """Split the last axis into the tree. Leaves that are not numbers come from `others`, or are None."""
         sizes = [0 if leaf is None else leaf.size for leaf in self.leaves]
-        parts = []
+        # In reverse mode a split is one concatenation, where each slice would be padded to the whole length.
+        splits = is_traced(flat) and not is_small(self.size) and self.size not in sizes
+        pieces, parts = lax.split(flat, sizes, flat.ndim - 1) if splits else None, []
         for place, (leaf, end) in enumerate(zip(self.leaves, itertools.accumulate(sizes), strict=True)):
             if leaf is None:
                 parts.append(None if others is None else others[place])
                 continue
-            part = flat if leaf.size == flat.shape[-1] else flat[..., end - leaf.size : end]
+            if pieces is not None:
+                part = pieces[place]
+            else:
+                part = flat if leaf.size == flat.shape[-1] else flat[..., end - leaf.size : end]
             part = part.reshape(flat.shape[:-1] + leaf.shape)
             parts.append(part.astype(leaf.dtype) if flat.dtype == self.dtype else part)
         return self.tree.unflatten(parts)

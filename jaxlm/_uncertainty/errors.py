@@ -16,7 +16,7 @@ from jaxlm._jaxpr.settings import unchecked
 from jaxlm._jaxpr.values import is_inexact
 from jaxlm._linalg.lanes import is_small
 from jaxlm._objective import differences
-from jaxlm._objective.derivatives import Differences, Forward, Reverse, jvp_by_jacobian, jvp_directly
+from jaxlm._objective.derivatives import Differences, Forward, SparseForward, jvp_by_jacobian, jvp_directly
 from jaxlm._objective.mending import mended_if_broken
 from jaxlm._objective.residuals import Residuals
 from jaxlm._solver.inverse import Inverse, Solved, invert
@@ -247,10 +247,10 @@ def jacobian(objective: Residuals, inputs: Inputs, x: Array) -> tuple[Array, Arr
     if isinstance(mode, Differences):
         steps = mode.steps(objective.value, inputs, x)
         return value(x), differences.at_steps(value, x, value(x), steps, inputs.box)[0]
-    if mode is None or isinstance(mode, Reverse):
-        residuals, columns = objective.linearise(inputs, x)
-    else:
+    if isinstance(mode, SparseForward):
         residuals, columns = Forward().linearise(value, x, inputs.box)
+    else:
+        residuals, columns = objective.linearise(inputs, x)
     mend = functools.partial(
         objective.mended, *lax.stop_gradient((inputs, x, residuals, jnp.asarray(columns)))
     )

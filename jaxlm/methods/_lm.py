@@ -6,8 +6,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlm._linalg.lanes import totals
-from jaxlm._step.direct import Cholesky
+from jaxlm._linalg.arrow import Arrow
+from jaxlm._linalg.lanes import SMALL, is_small, norm, totals
+from jaxlm._step.direct import Cholesky, Direct
 from jaxlm._step.subproblem import Ellipsoid, Step, Subproblem, Trial
 from jaxlm._tolerances import MIN_GAIN_RATIO
 from jaxlm.methods._method import DampingRule, Method, method
@@ -44,6 +45,7 @@ class _State(NamedTuple):
     scale: Array
     origin: Array
     damping: Array
+    singular: Array | None
 
 
 @method
@@ -51,7 +53,8 @@ class LM(Method):
     """Levenberg-Marquardt as a trust region, scaled by the Jacobian's columns (after Moré 1978).
 
     It takes the Gauss-Newton step whenever that fits the region, so an easy fit needs few steps.
-    It does not depend on the units of the parameters or of the residuals.
+    It does not depend on the units of the parameters or of the residuals, except where more than 24
+    parameters leave the matrix singular, as a network's do. Then they are damped more nearly alike.
 
     Attributes:
       radius: the first radius, as a multiple of the scaled length of the start.
@@ -70,20 +73,31 @@ class LM(Method):
         radius = self.radius * jnp.sqrt(jnp.where(size > _TINY_START**2 * slope, size, slope))
         x = subproblem.model.x
         origin = jnp.where(x == 0, float(jnp.finfo(x.dtype).eps) ** _ZERO_START_POWER, jnp.abs(x))
-        return _State(radius, subproblem.norms, origin, jnp.zeros_like(radius))
+        singular = None if is_small(x.shape[0]) else jnp.zeros_like(radius, bool)
+        return _State(radius, subproblem.norms, origin, jnp.zeros_like(radius), singular)
 
     def _region(self, state: _State, subproblem: Subproblem) -> tuple[_State, Ellipsoid]:
         scale, size = jnp.maximum(state.scale, subproblem.norms), jnp.abs(subproblem.model.x)
         extent = jnp.maximum(state.origin, size * jnp.maximum(1, jnp.sqrt(size / state.origin / _OUTGROWN)))
         per_size = jnp.minimum(state.radius / extent, float(jnp.finfo(size.dtype).max) ** 0.4)
         # Every group may stride at once. Otherwise 5,000 curves took 317 steps.
-        together = subproblem.copies**0.5
-        damped = subproblem.positive(jnp.maximum(scale, per_size / (_STRIDE * together)))
+        together, evened, count = subproblem.copies**0.5, scale, size.shape[0]
+        if not isinstance(subproblem.model.hessian, Arrow) and state.singular is not None:
+            # Along a null space the scale alone picks the step, and would send a saturated unit's weights far
+            # off. So faint columns are raised towards the mean, the further the more parameters there are.
+            crowd = jnp.maximum(count / jnp.full_like(state.radius, SMALL), 1)
+            together = jnp.where(state.singular, crowd, 1)
+            evened = jnp.clip(norm(scale) / (1.0 * count) ** 0.5, scale, together * scale)
+        damped = subproblem.positive(jnp.maximum(evened, per_size / (_STRIDE * together)))
         undamped = jnp.maximum(scale, per_size / (_UNDAMPED_STRIDE * together)) / (1 + _SLACK)
         return state._replace(scale=scale), Ellipsoid(state.radius, damped, undamped)
 
+    def _knowing(self, state: _State, solved: Direct) -> _State:
+        """Return the state with what a factorisation has shown of the rank."""
+        return state if state.singular is None else state._replace(singular=solved.is_singular())
+
     def _step(self, state: _State, subproblem: Cholesky) -> tuple[_State, Step]:
-        state, region = self._region(state, subproblem)
+        state, region = self._region(self._knowing(state, subproblem), subproblem)
         return state, subproblem.within(region, state.damping, slack=_SLACK, rounds=_ROUNDS)
 
     def _update(self, state: _State, trial: Trial) -> tuple[_State, Array]:

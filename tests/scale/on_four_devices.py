@@ -163,3 +163,26 @@ def test_residuals_that_are_split_in_different_ways():
     data = spread(table[0], devices, "x"), spread(table, devices, None, "x")
     sol = jaxlm.least_squares(residuals, np.zeros(3), data)
     np.testing.assert_allclose(sol.x, [table[0].mean(), table.mean(), 2], rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+@pytest.mark.parametrize("is_set", [False, True])
+def test_many_parameters_on_sharded_points(kind, is_set):
+    rng, devices = np.random.default_rng(0), mesh(kind)
+    basis, y = rng.normal(size=(80, 30)), rng.normal(size=80)
+
+    def residuals(p, basis, y):
+        return basis @ p["w"] + p["b"] - y
+
+    def step(p, *data):
+        opt = jaxlm.optax_lm(1e-14)
+        return opt.update(None, opt.init(p), p, residual_fn=residuals, args=data)[0]
+
+    def solve(p, *data):
+        return jaxlm.least_squares(residuals, p, data).x
+
+    wanted = np.linalg.lstsq(np.column_stack([basis, np.ones(80)]), y)[0]
+    with jax.set_mesh(devices) if is_set else contextlib.nullcontext():
+        given = {"w": np.zeros(30), "b": np.zeros(())}, spread(basis, devices, "x"), spread(y, devices, "x")
+        for x in jax.jit(step)(*given), solve(*given):
+            np.testing.assert_allclose(np.append(x["w"], x["b"]), wanted, atol=1e-9)
