@@ -115,7 +115,7 @@ PRODUCTS = {
     **dict.fromkeys([DIV, *POOLING], (0,)),
     "triangular_solve": (1,),
 }
-# These have finite slopes wherever their operands are finite, and choose no entries by a value.
+# These pass NaN on, have finite slopes wherever their operands are finite, and pick no entries by a value.
 FINITE_SLOPES = POLYNOMIAL | COPIES | {
     *("add_any", "tanh", "logistic", "erf", "sin", "cos", "max", "min", "abs", "conv_general_dilated"),
     *("slice", "split", "unstack", "concatenate", "stack", "pad"),

@@ -62,65 +62,29 @@ def item_bytes(program: Program, mapped: int) -> int:
     return max(2 * (sum(arguments[-mapped:]) + sum(map(size, program.jaxpr.out_avals)) + largest), 1)
 
 
-def _entries(variables: Any) -> int:
-    return sum(getattr(variable.aval, "size", 0) for variable in variables)
-
-
 def largest_array(jaxpr: Any) -> int:
-    """Return the most entries that one equation of a program makes."""
-    return max((_entries([out]) for equation in equations(jaxpr) for out in equation.outvars), default=0)
-
-
-def dependent_entries(jaxpr: Any) -> int:
-    """Count the entries of all the arrays that a program computes from its arguments. A loop counts once."""
-    count, dependent = 0, object()
-
-    def follow(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        nonlocal count
-        if not any(operand is dependent for operand in operands):
-            return [None] * len(equation.outvars)
-        inner = (each for body in jaxprs_in_params(equation.params) for each in equations(body))
-        count += sum(_entries(each.outvars) for each in (equation, *inner))
-        return [dependent] * len(equation.outvars)
-
-    interpret(jaxpr, [dependent] * len(opened(jaxpr)[0].invars), follow)
-    return count
-
-
-def may_hide_nan(jaxpr: Any) -> bool:
-    """Tell whether a program may drop a value that has no finite derivative in its last argument."""
-    of_data, of_x, found = object(), object(), False
-
-    def follow(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        nonlocal found
-        name, moving = equation.primitive.name, [operand is of_x for operand in operands]
-        known = [operand is not of_x and operand is not of_data for operand in operands]
-        if any(moving) and name not in names.FINITE_SLOPES:
-            found |= not (name == names.DIV and not moving[1] or name == names.SELECT_N and known[0])
-        return [of_x if any(moving) else None if all(known) else of_data] * len(equation.outvars)
-
-    interpret(jaxpr, [of_data] * (len(opened(jaxpr)[0].invars) - 1) + [of_x], follow)
-    return found
+    """Return the most entries in any of a program's arguments or other arrays."""
+    arrays = [*opened(jaxpr)[0].invars, *(out for equation in equations(jaxpr) for out in equation.outvars)]
+    return max(getattr(array.aval, "size", 0) for array in arrays)
 
 
 def operations(jaxpr: Any) -> float:
-    """Count a program's arithmetic: the entries of each result, times the terms summed into one."""
-    count = 0.0
-    for equation in opened(jaxpr)[0].eqns:
-        name, params = equation.primitive.name, equation.params
-        shapes = [getattr(atom.aval, "shape", ()) for atom in (*equation.invars, *equation.outvars)]
-        if inner := list(jaxprs_in_params(params)):
-            count += sum(map(operations, inner)) * params.get("length", 1)
-        elif name == names.DOT_GENERAL:
-            count += math.prod(shapes[-1]) * math.prod(
-                shapes[0][a] for a in params["dimension_numbers"][0][0]
-            )
-        elif name == names.CONV_GENERAL_DILATED:
-            features = shapes[1][params["dimension_numbers"].rhs_spec[0]]
-            count += math.prod(shapes[-1]) * math.prod(shapes[1]) / max(features, 1)
-        elif name not in TAKE_APART:
-            count += max(map(math.prod, shapes), default=0)
-    return count
+    """Count a program's arithmetic."""
+    return sum(map(operations_of, opened(jaxpr)[0].eqns))
+
+
+def operations_of(equation: JaxprEqn) -> float:
+    """Count an equation's arithmetic: the entries of its result, times the terms summed into one."""
+    name, params = equation.primitive.name, equation.params
+    shapes = [getattr(atom.aval, "shape", ()) for atom in (*equation.invars, *equation.outvars)]
+    if inner := list(jaxprs_in_params(params)):
+        return sum(map(operations, inner)) * params.get("length", 1)
+    if name == names.DOT_GENERAL:
+        return math.prod(shapes[-1]) * math.prod(shapes[0][a] for a in params["dimension_numbers"][0][0])
+    if name == names.CONV_GENERAL_DILATED:
+        features = shapes[1][params["dimension_numbers"].rhs_spec[0]]
+        return math.prod(shapes[-1]) * math.prod(shapes[1]) / max(features, 1)
+    return 0 if name in TAKE_APART else max(map(math.prod, shapes), default=0)
 
 
 # The most parameters in a block. The cost of inverting one grows with the cube of its width.

@@ -13,8 +13,8 @@ from jax.flatten_util import ravel_pytree
 from jaxlm._box import Region, Unbounded
 from jaxlm._fit import Inputs
 from jaxlm._jaxpr.columns import value_and_columns
+from jaxlm._jaxpr.dependence import dependent_entries
 from jaxlm._jaxpr.names import TOO_LARGE_TO_REPEAT, UNTRANSPOSED
-from jaxlm._jaxpr.structure import dependent_entries
 from jaxlm._jaxpr.walk import primitives_of
 from jaxlm._linalg.lanes import SMALL, is_small
 from jaxlm._objective import differences

@@ -5,7 +5,9 @@ taken: each point becomes a layer. Where a primitive mixes the points, they beco
 their zeros. So the result is exact for any function, and only its cost depends on how the rows are coupled.
 """
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
@@ -21,16 +23,31 @@ from jaxlm._jaxpr.walk import bind, interpret, scan_operands
 from jaxlm._numpy import kernels
 from jaxlm._sparsity.axes import axes_of
 from jaxlm._sparsity.cotangents import Cotangents, EntangledError, Term, stacked
+from jaxlm._sparsity.stretches import by_stretches
 
 # A loop's carry that is still gaining terms after this many turns moves them along the points.
 _MAX_TURNS = 8
 
 
-def value_and_rows(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """Return the vector `function(x)` and its Jacobian, or raise `EntangledError`."""
+def value_and_rows(
+    function: Callable[[Array], Array], x: Array, room: float = math.inf, *, nan_is_dropped: bool = False
+) -> tuple[Array, Array]:
+    """Return the vector `function(x)` and its Jacobian, or raise `EntangledError`.
+
+    Args:
+      function: of the vector x.
+      x: where.
+      room: the most entries that a term may have. Labels take real memory, even in a trace.
+      nan_is_dropped: whether a NaN in the function either reaches its value or has no effect on it, as
+        padding that is sliced off. Then it is kept out of the Jacobian, where it would meet a zero.
+    """
     value, vjp = jax.vjp(function, x)
-    (result,) = _Pass(x.size).through(jax.make_jaxpr(vjp)(value), [Cotangents.of_residuals(value)])
-    return value, _sum([result]).matrix(value.size, x)
+    jaxpr, stretches = by_stretches(jax.make_jaxpr(vjp)(value))
+    results = _Pass(x.size, room, nan_is_dropped).through(jaxpr, [Cotangents.of_residuals(value)])
+    blocks = [
+        _sum(results[at] for at in places).matrix(value.size, width, x.dtype) for width, places in stretches
+    ]
+    return value, jnp.concatenate(blocks, axis=1)
 
 
 def _is_linear(value: Any) -> bool:
@@ -66,11 +83,13 @@ def _joined(*alternatives: Sequence[Any]) -> list[Any]:
     return list(map(join, *alternatives))
 
 
+@dataclasses.dataclass(frozen=True)
 class _Pass:
-    """The rules of a backward pass to `size` parameters."""
+    """The rules of a backward pass to `size` parameters. See `value_and_rows` for the other fields."""
 
-    def __init__(self, size: int) -> None:
-        self._size = size
+    size: int
+    room: float
+    nan_is_dropped: bool
 
     def through(self, jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
         return interpret(jaxpr, operands, self._apply, kept=names.CUSTOM_DERIVATIVES)
@@ -90,6 +109,11 @@ class _Pass:
         pairs = zip(operands, equation.invars, strict=True)
         others = [_zeros(atom.aval) if _is_linear(operand) else operand for operand, atom in pairs]
         terms = [(at, term) for at in places for term in operands[at].terms()]
+        size = getattr(equation.outvars[0].aval, "size", 0)
+        if any(len(term.labels) * size > self.room for _, term in terms):
+            raise EntangledError
+        if self.nan_is_dropped and name in names.PRODUCTS:
+            others = [jnp.where(jnp.isnan(other), jnp.ones_like(other), other) for other in others]
         if name in _MOVES:
             each = [_moved(equation, others, group) for group in _by_rows(terms)]
         else:
@@ -115,7 +139,7 @@ class _Pass:
             shape = [lengths.get(axis, 1) for axis in range(values.ndim - 1)]
             new = Term.of(np.reshape(labels, (len(labels), *shape)), values)
             # So small a sum is most likely a parameter's, and in any case no larger than J when spread.
-            terms.append(new.spread(new.axes) if apart and values[0].size <= self._size else new)
+            terms.append(new.spread(new.axes) if apart and values[0].size <= self.size else new)
         return terms
 
     def _cond(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
@@ -136,7 +160,8 @@ class _Pass:
             following, results = body(carry, slices)
             return _filled(following, _joined(carry, following)), results
 
-        carry, one = operands[first:end], jax.eval_shape(lambda: jax.tree.map(lambda a: a[0], sliced))
+        carry = operands[first:end]
+        one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), sliced)
         for _ in range(_MAX_TURNS):
             former, carry = carry, _filled(carry, _joined(jax.eval_shape(settled, carry, one)[0]))
             if _labels(former) == _labels(carry):
@@ -184,16 +209,17 @@ def _by_rows(terms: list[tuple[int, Term]]) -> Iterable[dict[int, Term]]:
 
 
 def _moved(equation: JaxprEqn, others: list[Any], group: dict[int, Term]) -> list[Term]:
+    """Apply a primitive that only moves entries to the values, and move the labels alike."""
     operands = [group[at].values if at in group else other for at, other in enumerate(others)]
     results, (place, term) = _on_layers(equation, group, *operands), next(iter(group.items()))
     if not term.axes:
         return [Term(term.labels.reshape(-1, *[1] * (result.ndim - 1)), result) for result in results]
 
     def move(layer: np.ndarray) -> Any:
-        labels = [
+        given = [
             np.broadcast_to(layer if at == place else np.int32(0), np.shape(o)) for at, o in enumerate(others)
         ]
-        return _MOVES[equation.primitive.name](labels, equation.params)
+        return _MOVES[equation.primitive.name](given, equation.params)
 
     each = zip(*map(move, term.labels), strict=True)
     return [Term.of(np.stack(labels), result) for labels, result in zip(each, results, strict=True)]

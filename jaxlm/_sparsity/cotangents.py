@@ -4,6 +4,10 @@ Reverse mode carries one cotangent for each row. If a row depends on one point a
 every other point, so those of all rows fit in a single array. A *term* is a stack of such arrays, shape
 (layers, *shape), with *labels* that broadcast to it: one more than the row to which each entry belongs, or 0
 where it belongs to none. A row's cotangent is the sum of the entries with its label.
+
+Take 100 points, 3 outputs and 20 hidden units. At the outputs, one layer of shape (100, 3) has the labels 1
+to 300. At the hidden units there are three layers of shape (100, 20), with labels of shape (3, 100, 1). At
+a matrix of weights each of the 300 rows has a layer, and its labels have shape (300, 1, 1).
 """
 
 import functools
@@ -107,7 +111,7 @@ class Cotangents(NamedTuple):
         for (shape, labels), values in self.by_labels.items():
             yield Term(np.frombuffer(labels, np.int32).reshape(shape), values)
 
-    def matrix(self, rows: int, like: Array) -> Array:
+    def matrix(self, rows: int, width: int, dtype: Any) -> Array:
         """Return the cotangents of a vector as the rows of a matrix."""
         terms = sorted((term.spread([0]) for term in self.terms()), key=lambda term: term.labels[0, 0])
         if sum(len(term.labels) for term in terms) == rows:
@@ -118,5 +122,5 @@ class Cotangents(NamedTuple):
         return functools.reduce(
             lambda matrix, term: matrix.at[term.labels[:, 0] - 1].add(term.values, unique_indices=True),
             terms,
-            jnp.zeros((rows, like.size), like.dtype),
+            jnp.zeros((rows, width), dtype),
         )

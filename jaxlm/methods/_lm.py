@@ -48,6 +48,19 @@ class _State(NamedTuple):
     singular: Array | None
 
 
+def _crowding(scale: Array) -> Array:
+    """Return how many times more parameters there are than in a small fit, or 1."""
+    return jnp.maximum(scale.shape[0] / jnp.full(scale.shape[1:], SMALL, scale.dtype), 1)
+
+
+def _evened(scale: Array, factor: Array) -> Array:
+    """Raise the faint entries of a scale towards the mean, by at most this factor.
+
+    Along a null space the scale alone picks the step, and would send a saturated unit's weights far off.
+    """
+    return jnp.clip(norm(scale) / (1.0 * scale.shape[0]) ** 0.5, scale, factor * scale)
+
+
 @method
 class LM(Method):
     """Levenberg-Marquardt as a trust region, scaled by the Jacobian's columns (after Moré 1978).
@@ -81,13 +94,10 @@ class LM(Method):
         extent = jnp.maximum(state.origin, size * jnp.maximum(1, jnp.sqrt(size / state.origin / _OUTGROWN)))
         per_size = jnp.minimum(state.radius / extent, float(jnp.finfo(size.dtype).max) ** 0.4)
         # Every group may stride at once. Otherwise 5,000 curves took 317 steps.
-        together, evened, count = subproblem.copies**0.5, scale, size.shape[0]
+        together, evened = subproblem.copies**0.5, scale
         if not isinstance(subproblem.model.hessian, Arrow) and state.singular is not None:
-            # Along a null space the scale alone picks the step, and would send a saturated unit's weights far
-            # off. So faint columns are raised towards the mean, the further the more parameters there are.
-            crowd = jnp.maximum(count / jnp.full_like(state.radius, SMALL), 1)
-            together = jnp.where(state.singular, crowd, 1)
-            evened = jnp.clip(norm(scale) / (1.0 * count) ** 0.5, scale, together * scale)
+            together = jnp.where(state.singular, _crowding(scale), 1)
+            evened = _evened(scale, together)
         damped = subproblem.positive(jnp.maximum(evened, per_size / (_STRIDE * together)))
         undamped = jnp.maximum(scale, per_size / (_UNDAMPED_STRIDE * together)) / (1 + _SLACK)
         return state._replace(scale=scale), Ellipsoid(state.radius, damped, undamped)

@@ -15,6 +15,7 @@ from jaxlm._jaxpr.program import stage
 from jaxlm._objective.derivatives import Forward, Reverse
 from jaxlm._objective.per_point import per_point
 from jaxlm._sparsity.backward import value_and_rows
+from jaxlm._sparsity.cotangents import EntangledError
 from tests.compilations import on_cpu_only
 from tests.learning.networks import layers, network
 from tests.problems import training
@@ -25,6 +26,7 @@ POINTS, EDGE = RNG.normal(size=(COUNT, 2)), RNG.normal(size=(17, 2))
 IMAGES, SERIES = RNG.normal(size=(COUNT, 2, 4, 4)), RNG.normal(size=(3, COUNT, 2))
 TOKENS, CHOICES = RNG.integers(0, 5, (COUNT, 2)), RNG.integers(0, 3, (COUNT, 1))
 PADDED = np.where(np.arange(COUNT)[:, None] % 7 == 0, np.nan, POINTS)
+RAGGED = np.stack([POINTS, -POINTS, np.nan * POINTS], axis=1)
 X, unravel = ravel_pytree(jax.tree.map(lambda a: a + 0.1, layers((2, 5, 5, 3))))
 
 
@@ -105,6 +107,8 @@ APART = {
     "a checkpoint": jax.checkpoint(lambda p: network(p, POINTS)),
     "a custom derivative": with_backward(lambda cotangent: cotangent),
     "a mask": lambda p: jnp.where(np.isnan(PADDED[:, :1]), 0, network(p, PADDED)),
+    "padding sliced off": lambda p: network(p, RAGGED)[:, :2, 0].sum(1),
+    "padding masked": lambda p: jnp.where(jnp.arange(3) < 2, network(p, RAGGED)[..., 0], 0).sum(1),
     "a root": lambda p: jnp.where((u := network(p, POINTS)) > 0, jnp.sqrt(u), 0),
 }
 COUPLED = {
@@ -162,6 +166,36 @@ def test_the_general_way_is_taken_where_this_one_is_no_help(function):
     assert chosen(function) is None
 
 
+@pytest.mark.parametrize(
+    "parts", [np.s_[0, 1, 2:9, 2:9, 20:], np.s_[0, 1, :9, 5:12, ::2], np.s_[3, 3, 3, 3, :]]
+)
+def test_slices_of_a_flat_vector_that_leave_gaps_repeat_or_overlap(parts):
+    def function(x):
+        return sum(jnp.sin(x[part] * (n + POINTS[:, :1])).sum(1) for n, part in enumerate(parts))
+
+    jacobian, wanted = jax.jit(lambda x: (value_and_rows(function, x)[1], jax.jacfwd(function)(x)))(X)
+    np.testing.assert_allclose(jacobian, wanted, atol=1e-12)
+
+
+def test_a_coupled_image_is_given_up_before_its_labels_fill_the_memory():
+    def function(x):
+        image = jnp.tanh(x @ jnp.ones((X.size, 200 * 200))).reshape(200, 200)
+        return (image - image.mean(1, keepdims=True)).ravel()
+
+    with pytest.raises(EntangledError):
+        jax.eval_shape(lambda x: value_and_rows(function, x, room=2 * X.size * 200**2), X)
+
+
+def test_a_jacobian_that_forward_mode_has_mended_has_its_derivative():
+    function, along = APART["a root"], ((X,), (RNG.normal(size=X.size),))
+    found, wanted = (
+        jax.jit(lambda columns=columns: jax.jvp(columns, *along)[1])()
+        for columns in (lambda x: chosen(function)(x)[1].T, jax.jacfwd(flat(function)))
+    )
+    assert np.isfinite(wanted).all()
+    np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-9)
+
+
 def test_errors_and_their_derivatives_agree_with_a_closed_form():
     basis, y = RNG.normal(size=(200, 30)), RNG.normal(size=200)
 
@@ -210,7 +244,7 @@ def test_the_default_method_trains_a_network(seed):
 
 @on_cpu_only
 def test_memory_is_a_small_multiple_of_the_jacobian():
-    assert poisson_solver()[1].memory_analysis().temp_size_in_bytes < 40 * 300 * 267 * 8
+    assert poisson_solver()[1].memory_analysis().temp_size_in_bytes < 25 * 300 * 267 * 8
 
 
 def first_update(options, **extra):
