@@ -108,7 +108,6 @@ class Eigendecomposition:
             newton_scale=select(phase.whole_hessian, norms, region.newton_scale),
         )
         spectral = Spectral(self.objective, point, subproblem.box, active, region.scale, phase.live)
-        state = self.method._knowing(state, spectral)
         return Outcome(state, spectral.within(region), spectral.newton, spectral.weakest)
 
 

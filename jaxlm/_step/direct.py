@@ -47,10 +47,6 @@ class Direct(Subproblem, abc.ABC):
     newton: NewtonStep
 
     @abc.abstractmethod
-    def is_singular(self) -> Array:
-        """Tell whether the matrix is singular to the rounding of J'J, when scaled by the norms."""
-
-    @abc.abstractmethod
     def _solve(self, free: Array, grad: Array, damping: Array, scale: Array) -> Array:
         """Return the solution of (A + λD²)s = -g over these parameters, for D = diag(scale)."""
 
@@ -213,7 +209,7 @@ class Spectral(Direct):
             point.grad_error[:, None] * jnp.abs(directions),
         )
         self._curvatures, signs = resolve_curvatures(objective, point, self._basis, weights)
-        self._null, self._weights, self._rounding = signs == 0, weights, objective.sum_rounding
+        self._null = signs == 0
         # A slope along the null space is rounding, unless it is too steep to be.
         steep = self._null & (jnp.abs(slopes) > errors)
         self._slopes = select(self._null & ~steep, 0, slopes)
@@ -246,9 +242,6 @@ class Spectral(Direct):
         moves = select(self._null & ~self._endless, 0, self._slopes / (curvatures + damping))
         step = -matvec(self._basis.directions, moves)
         return self._within_box(step, damping, self._scale)
-
-    def is_singular(self) -> Array:
-        return some(self._curvatures <= self._rounding * self._weights)
 
     def weakest(self) -> Curvature:
         """Return the direction of least curvature."""

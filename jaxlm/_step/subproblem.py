@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxlm._box import Region, Unbounded, typical_size
 from jaxlm._linalg.arrow import Arrow
-from jaxlm._linalg.lanes import select
+from jaxlm._linalg.lanes import diagonal, dot, select, some
 from jaxlm._objective.objective import QuadraticModel
 
 # The kinds of step, as `History.mode` reports them.
@@ -130,6 +130,14 @@ class Subproblem:
     def copies(self) -> Any:
         """See `Arrow.copies`."""
         return self.model.hessian.copies() if isinstance(self.model.hessian, Arrow) else 1
+
+    def is_singular(self) -> Array:
+        """Tell whether a free column of J lies in the span of those before it, as far as J'J could tell."""
+        factor = self.model.hessian.factor
+        if factor is None:
+            return jnp.zeros_like(self.model.cost, bool)
+        eps = float(jnp.finfo(factor.dtype).eps)
+        return some(self.free & (diagonal(factor) ** 2 < eps * dot(factor, factor)))
 
     def positive(self, scale: Array) -> Array:
         """Replace the zeros of a scale, by what the gradient suggests if there is one."""

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlm._linalg.arrow import Arrow
 from jaxlm._linalg.lanes import SMALL, is_small, norm, totals
-from jaxlm._step.direct import Cholesky, Direct
+from jaxlm._step.direct import Cholesky
 from jaxlm._step.subproblem import Ellipsoid, Step, Subproblem, Trial
 from jaxlm._tolerances import MIN_GAIN_RATIO
 from jaxlm.methods._method import DampingRule, Method, method
@@ -45,7 +45,6 @@ class _State(NamedTuple):
     scale: Array
     origin: Array
     damping: Array
-    singular: Array | None
 
 
 def _crowding(scale: Array) -> Array:
@@ -86,8 +85,7 @@ class LM(Method):
         radius = self.radius * jnp.sqrt(jnp.where(size > _TINY_START**2 * slope, size, slope))
         x = subproblem.model.x
         origin = jnp.where(x == 0, float(jnp.finfo(x.dtype).eps) ** _ZERO_START_POWER, jnp.abs(x))
-        singular = None if is_small(x.shape[0]) else jnp.zeros_like(radius, bool)
-        return _State(radius, subproblem.norms, origin, jnp.zeros_like(radius), singular)
+        return _State(radius, subproblem.norms, origin, jnp.zeros_like(radius))
 
     def _region(self, state: _State, subproblem: Subproblem) -> tuple[_State, Ellipsoid]:
         scale, size = jnp.maximum(state.scale, subproblem.norms), jnp.abs(subproblem.model.x)
@@ -95,19 +93,15 @@ class LM(Method):
         per_size = jnp.minimum(state.radius / extent, float(jnp.finfo(size.dtype).max) ** 0.4)
         # Every group may stride at once. Otherwise 5,000 curves took 317 steps.
         together, evened = subproblem.copies**0.5, scale
-        if not isinstance(subproblem.model.hessian, Arrow) and state.singular is not None:
-            together = jnp.where(state.singular, _crowding(scale), 1)
+        if not isinstance(subproblem.model.hessian, Arrow) and not is_small(size.shape[0]):
+            together = jnp.where(subproblem.is_singular(), _crowding(scale), 1)
             evened = _evened(scale, together)
         damped = subproblem.positive(jnp.maximum(evened, per_size / (_STRIDE * together)))
         undamped = jnp.maximum(scale, per_size / (_UNDAMPED_STRIDE * together)) / (1 + _SLACK)
         return state._replace(scale=scale), Ellipsoid(state.radius, damped, undamped)
 
-    def _knowing(self, state: _State, solved: Direct) -> _State:
-        """Return the state with what a factorisation has shown of the rank."""
-        return state if state.singular is None else state._replace(singular=solved.is_singular())
-
     def _step(self, state: _State, subproblem: Cholesky) -> tuple[_State, Step]:
-        state, region = self._region(self._knowing(state, subproblem), subproblem)
+        state, region = self._region(state, subproblem)
         return state, subproblem.within(region, state.damping, slack=_SLACK, rounds=_ROUNDS)
 
     def _update(self, state: _State, trial: Trial) -> tuple[_State, Array]:
