@@ -15,7 +15,7 @@ from benchmarks import measure
 from benchmarks.report import figure, table
 from tests.problems.training import PROBLEMS
 
-SECONDS = {"poisson": 15, "burgers": 240, "regression": 15}
+SECONDS = {"poisson": 15, "burgers": 120, "regression": 15}
 SHARES = 0.25, 0.5, 1
 ADAM_RATES = 3e-3, 1e-2
 # The error is taken this often in a run, with the clock stopped.
