@@ -27,7 +27,7 @@ PEER_RUNS, PEER_SECONDS = 20, 5
 # On these it is slow and often right, so they have a second row, with this budget.
 IN_ROUNDS, BUDGET = ("Griewank 5", "turned Rastrigin 4"), 512
 # The ways to start whose flag is checked: a count with its options, or a number of given starts.
-WAYS = {"16 drawn": (16, {}), "32 drawn, up to 256": (32, {"max_starts": 256}), "128 given": (128, None)}
+WAYS = {"32 drawn": (32, {}), "32 drawn, up to 256": (32, {"max_starts": 256}), "128 given": (128, None)}
 # For programs that are not timed. Optimising them would take minutes.
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
@@ -278,7 +278,31 @@ def mixtures(options):
     return flag_table("fits", ways, tallies)
 
 
+def wells(options):
+    """Six Gaussian wells of random place, depth and width. The deepest often has a tiny basin."""
+
+    def value(x, centres, depths, widths):
+        return -jnp.sum(depths * jnp.exp(-jnp.sum((x - centres) ** 2, axis=1) / (2 * widths**2)))
+
+    tallies, random = {}, np.random.default_rng(7)
+    for size, way in itertools.product((2, 4, 6), WAYS):
+        bounds = np.full(size, -5.0), np.full(size, 5.0)
+        shapes = random.uniform(-4, 4, (RUNS, 6, size)), *random.uniform((1, 0.4), (3, 2), (6, RUNS, 2)).T
+        search = functools.partial(jaxlm.multistart, value, solver=jaxlm.minimize)
+        each, least = [], []
+        for key, *args in zip(jax.random.split(jax.random.key(KEY + 7), RUNS), *shapes, strict=True):
+            each.append(search(args=tuple(args), **started(way, key, bounds)))
+            least.append(search(args[0], tuple(args), bounds=bounds).best.cost)
+        found = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        tallies.setdefault(f"in {size} dimensions", []).append(
+            tally(found, functools.partial(np.greater_equal, np.array(least) + 1e-6))
+        )
+        measure.notice(f"{size}, {way}: {tallies[f'in {size} dimensions'][-1]}")
+    return flag_table("random wells", WAYS, tallies)
+
+
 def run(options):
     parts = {"sinusoids": sinusoids, "evolution": evolution, "nist": from_a_box}
-    parts |= {"calibration": calibration, "mixtures": mixtures, "scaling": scaling, "ode": ode}
+    parts |= {"calibration": calibration, "mixtures": mixtures, "wells": wells}
+    parts |= {"scaling": scaling, "ode": ode}
     return "\n\n".join(filter(None, (parts[name](options) for name in measure.chosen(options, parts))))

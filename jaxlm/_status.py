@@ -90,5 +90,5 @@ MESSAGES = {
     Status.STOPPED: "Stopped by the callback. x is the best point so far.",
     Status.UNFINISHED: "Not finished yet. x is the best point so far.",
     Status.MASKED: "Masked, and so not fitted.",
-    Status.DROPPED: "Dropped by multistart, which had a minimum that this start was not going to beat.",
+    Status.DROPPED: "Dropped by multistart, which did not need it, or had a minimum that it would not beat.",
 }

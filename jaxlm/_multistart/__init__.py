@@ -129,13 +129,13 @@ def multistart(
         0.0 if solver_options.get(name) is None else solver_options[name] for name in ("ftol", "xtol")
     ]
     if drawing is not None:
-        task = _task_to_search(posed, drawing) if is_ours else None
+        task = _task_to_search(posed, drawing, max_starts is not None) if is_ours else None
         if task is not None:
             return _searched(task, drawing, max_starts, tolerances)
         if max_starts is not None:
             raise ValueError(
-                "max_starts needs jaxlm.least_squares or jaxlm.minimize itself, on a problem with a dense "
-                "matrix: no row_chunk, conjugate gradients or groups. Leave it out, and raise starts instead."
+                "max_starts needs jaxlm.least_squares or jaxlm.minimize itself, with no on_host, row_chunk, "
+                "conjugate gradients or groups. Leave it out, and raise starts instead."
             )
         chosen = drawing.starts()
 
@@ -151,12 +151,17 @@ def _is_count(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
-def _task_to_search(posed: Callable[[Any], Task], drawing: choosing.Drawing) -> Task | None:
-    """Return the problem, if a search suits it."""
+def _task_to_search(posed: Callable[[Any], Task], drawing: choosing.Drawing, insists: bool) -> Task | None:
+    """Return the problem, if a search suits it. Unless it `insists`, the solver is left to raise."""
     try:
         task = posed(drawing.example())
     except (ArithmeticError, TypeError, ValueError):  # A function on the host may fail at just that point.
-        task = posed(drawing.starts().at(0))
+        try:
+            task = posed(drawing.starts().at(0))
+        except TypeError:
+            if insists:
+                raise
+            return None
     return task if can_search(task) else None
 
 

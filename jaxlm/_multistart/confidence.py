@@ -18,10 +18,20 @@ from jaxlm._status import Status
 
 # A failure counts as below the best minimum only by this share, or one that stalled in it would.
 CLEARLY_LOWER = 1e-3
-# The best is trusted if this many fresh starts reached its cost, and a new family is no likelier than this.
-_MIN_HITS, _MAX_CHANCE = 5, 0.07
-# Or if this many lineages reached its family, and they are this share of all.
+# Where all starts end at one cost, the best is trusted if a new family is no likelier than this.
+_MAX_CHANCE = 0.07
+# Where they do not, a deeper well may have a small basin, and the more parameters the smaller. So beyond
+# this many, the limit falls in proportion, down to the second number.
+_ROOMY_SIZE, _STRICTEST_CHANCE = 2, 0.02
+# Then this many fresh starts must also have come back to a minimum of that cost. A large family is reached
+# often even if each basin is small, and so says little of a lower minimum that stands alone.
+_MIN_RETURNS = 6
+# Or it is trusted if this many lineages reached its family, and they are this share of all.
 _MIN_VOTES, _MIN_VOTE_SHARE = 6, 0.7
+# Among fewer families than this, lineages agree for lack of choice, which adds nothing to the fresh starts.
+_MIN_FAMILIES = 6
+# This share of the votes must repeat another's parameters. On a ring around a lower minimum none do.
+_MIN_TWIN_SHARE = 1 / 3
 # Residuals that are within a tolerance on the cost have imprints within this many times its root.
 _IMPRINT_MARGIN = 4
 
@@ -74,14 +84,33 @@ def assess(outcomes: Outcomes, ranking: Ranking, tolerances: Tolerances, descent
     unknown = jnp.sum(descent.fresh & dropped & jnp.isfinite(cost))
     hits = jnp.zeros(count, jnp.int32).at[jnp.where(descent.fresh, family, count)].add(1, mode="drop")
     chance = (jnp.sum(hits == 1) + unknown + 1).astype(cost.dtype) / (jnp.sum(hits) + unknown + 1)
-    trusted = (jnp.sum(descent.fresh & (level == 0)) >= _MIN_HITS) & (chance <= _MAX_CHANCE)
+    at_best = descent.fresh & (level == 0)
+    reached = jnp.zeros(count, bool).at[jnp.where(at_best, ranking.places, count)].set(True, mode="drop")
+    stricter = np.clip(_MAX_CHANCE * _ROOMY_SIZE / outcomes.x.shape[1], _STRICTEST_CHANCE, _MAX_CHANCE).item()
+    trusted = jnp.where(
+        jnp.any(success & (level > 0)),
+        (chance <= stricter) & (jnp.sum(at_best) - jnp.sum(reached) >= _MIN_RETURNS),
+        (chance <= _MAX_CHANCE) & jnp.any(at_best),
+    )
     if descent.lineages is not None:
-        voted = jnp.zeros(descent.lineages, jnp.int32).at[np.arange(count) % descent.lineages]
-        votes = jnp.sum(voted.max((family == families[0]).astype(jnp.int32)))
-        trusted |= votes >= max(_MIN_VOTES, _MIN_VOTE_SHARE * descent.lineages)
+        has_choice = jnp.max(jnp.where(success, family, 0)) + 1 + unknown >= _MIN_FAMILIES
+        trusted |= has_choice & _agree(descent.lineages, outcomes.x, family == families[0], tolerances)
     best = cost[ranking.members[0]]
     is_beaten = jnp.any(~success & ~dropped & (cost < best - CLEARLY_LOWER * jnp.abs(best)))
     return Confidence(chance, trusted & ~is_beaten)
+
+
+def _agree(lineages: int, x: Array, in_best: Array, tolerances: Tolerances) -> Array:
+    """Tell whether enough lineages have reached the best family, and at the same parameters in any order."""
+    rows = np.arange(len(x), dtype=np.int32)
+    last = jnp.full(lineages, -1, jnp.int32).at[rows % lineages].max(jnp.where(in_best, rows, -1))
+    sizes = jnp.where(last[:, None] >= 0, jnp.sort(jnp.abs(x[last])), jnp.inf)
+    sizes = sizes[jnp.argsort(jnp.sum(sizes * (2 + irregular(x[0])), axis=1))]
+    gaps = jnp.sum(jnp.abs(sizes[1:] - sizes[:-1]), axis=1)
+    # Parameters that are all rounding around zero are measured against the other solutions.
+    scale = jnp.maximum(jnp.sum(sizes[:-1], axis=1), tolerances.loose * jnp.nanmax(jnp.abs(x)))
+    votes, twins = jnp.sum(last >= 0), jnp.sum((gaps <= tolerances.loose * scale) & jnp.isfinite(gaps))
+    return (votes >= max(_MIN_VOTES, _MIN_VOTE_SHARE * lineages)) & (twins >= _MIN_TWIN_SHARE * votes)
 
 
 def _levels_and_families(outcomes: Outcomes, ranking: Ranking, tolerances: Tolerances) -> tuple[Array, Array]:

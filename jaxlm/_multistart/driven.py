@@ -62,8 +62,9 @@ def driven_search(search: Search, task: Task, box: Box, random: Array) -> tuple[
             break
     if not in_turn:
         return starts, Eager(Search.fields, (search,), on_numpy=False)(fit, task.problem.is_fixed, records)
-    route = route_for(task)
-    return starts, stacked([route.fields(_row(records, row)) for row in range(search.rows)])
+    route, used = route_for(task), min((wave + 1) * width, search.rows)
+    fields = [route.fields(_row(records, row)) for row in range(min(used + 1, search.rows))]
+    return starts, stacked(fields + fields[-1:] * (search.rows - len(fields)))
 
 
 def _proposing(search: Search) -> Eager:

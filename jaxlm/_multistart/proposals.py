@@ -17,7 +17,8 @@ from jaxlm._status import Status
 
 # The kinds of wave. Two are fresh: a Latin hypercube, and the best of many draws. Two build on each lineage's
 # best: a sweep from it, and the best of many draws near it.
-PLAIN, SCREENED, SWEPT, NEARBY = range(4)
+_KIND_COUNT = 4
+PLAIN, SCREENED, SWEPT, NEARBY = range(_KIND_COUNT)
 # Each start needs a random number for every parameter, and this many more.
 EXTRA_NUMBERS = 2
 
@@ -124,8 +125,8 @@ class Proposer:
           wanted: False if the wave will not be solved.
         """
         size, count, effort = self.screen.objective.size, len(self.scanned), self.effort
-        shift, first, jitter = random[:, :size], random[:, size], random[:, size + 1]
-        first, last = (first * count).astype(jnp.int32), min(count, _MAX_SCANNED)
+        shift, pick, jitter = random[:, :size], random[:, size], random[:, size + 1]
+        first, swept = (pick * count).astype(jnp.int32), min(count, _MAX_SCANNED)
         sweeps, stays = ((kind == each) & jnp.isfinite(lineages.cost) for each in (SWEPT, NEARBY))
         lattice = jnp.asarray(_lattice(effort.clouds, effort.draws, size), shift.dtype)
         region = self._neighbourhood(cube, lineages, jitter)
@@ -137,7 +138,7 @@ class Proposer:
             cloud = low + (high - low) * _wrapped(
                 shift[:, None] + lattice[number % effort.clouds] * (kind != PLAIN)
             )
-            place = jnp.asarray(self.scanned or (0,))[(first + number % max(last, 1)) % max(count, 1)]
+            place = jnp.asarray(self.scanned or (0,))[(first + number % max(swept, 1)) % max(count, 1)]
             offsets = _offsets(effort, _wrapped(jitter + _GOLDEN * number.astype(jitter.dtype)))
             line = _wrapped(cube.share(x)[:, None] + offsets[..., None])
             is_kept = sweeps[:, None] & (place[:, None] != np.arange(size))
@@ -153,14 +154,13 @@ class Proposer:
             rows, lowest = np.arange(len(x)), jnp.argmin(costs, axis=1)
             found, bar = (
                 scored.cost[rows, lowest],
-                jnp.where(sweeps & (number == last), lineages.cost, jnp.inf),
+                jnp.where(sweeps & (number == swept), lineages.cost, jnp.inf),
             )
             moves = (number == 0) | (found < jnp.minimum(cost, bar))
             return jnp.where(moves[:, None], scored.x[rows, lowest], x), jnp.where(moves, found, cost)
 
-        scans = jnp.array(
-            [self.has_undrawn, effort.clouds, last + (last > 1 and effort.revisits), effort.clouds], jnp.int32
-        )[kind]
+        by_kind = {PLAIN: self.has_undrawn, SWEPT: swept + (swept > 1 and effort.revisits)}
+        scans = jnp.array([by_kind.get(each, effort.clouds) for each in range(_KIND_COUNT)], jnp.int32)[kind]
         start = jnp.where(sweeps[:, None], lineages.x, cube.point(shift))
         return lax.fori_loop(jnp.int32(0), scans, scan, (start, lineages.cost))[0]
 

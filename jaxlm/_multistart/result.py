@@ -18,7 +18,7 @@ _MAX_NUMBERS = 8
 # Costs that span the first ratio are plotted by logarithm. Under the second share of the largest they are 0.
 _LOG_RATIO, _NEGLIGIBLE = 20, 1e-12
 
-_REMEDY = "Use more starts, or max_starts."
+_REMEDY = "Use more starts, or a higher max_starts."
 
 _COLOURS = "tab:blue", "tab:orange", "tab:green", "tab:purple", "tab:cyan"
 
@@ -56,7 +56,7 @@ class Multistart:
 
     @property
     def chance_of_new(self) -> Any:
-        """The estimated chance that a further start, drawn afresh, finds a minimum with a new cost."""
+        """The estimated chance that a further start, drawn afresh, finds a minimum unlike those so far."""
         return np.ones(np.shape(self.costs)[:-1], self.costs.dtype)
 
     @property
@@ -70,7 +70,7 @@ class Multistart:
             return _describe_batch(self.best, np.asarray(self.counts), trusted)
         minima, costs, counts = jax.device_get((self._minima, self.costs, self.counts))
         verdict = [_verdict(trusted, chance)] if counts.any() else []
-        return "\n".join(_describe(self.solutions, minima, costs, counts) + verdict)
+        return "\n".join(_describe(self.solutions, minima, costs, counts, trusted) + verdict)
 
     @unchecked
     def plot(self, ax: Any = None) -> Any:
@@ -119,11 +119,13 @@ class AssessedMultistart(Multistart):
 def _verdict(trusted: np.ndarray, chance: np.ndarray) -> str:
     estimate = f"The chance that a further start finds a new minimum is about {chance:.2g}."
     if trusted:
-        return f"The best is probably the lowest minimum. {estimate}"
+        return f"The best is probably the lowest minimum that the starts cover. {estimate}"
     return f"The best is in doubt: a lower minimum may have been missed. {estimate} {_REMEDY}"
 
 
-def _describe(solutions: Solution, minima: Any, costs: np.ndarray, counts: np.ndarray) -> list[str]:
+def _describe(
+    solutions: Solution, minima: Any, costs: np.ndarray, counts: np.ndarray, trusted: Any
+) -> list[str]:
     """Return a table of the minima, and then the failures and the warnings."""
     success, status, final = map(np.asarray, (solutions.success, solutions.status, solutions.cost))
     dropped = status == Status.DROPPED
@@ -143,9 +145,9 @@ def _describe(solutions: Solution, minima: Any, costs: np.ndarray, counts: np.nd
     if found > _MAX_ROWS:
         lines += [f"   and {found - _MAX_ROWS} more, found by {counts[_MAX_ROWS:].sum()} starts."]
     if unfinished := np.sum(dropped & ~unused):
-        lines += [f"{unfinished} were dropped: they were slow, and not going to beat a known minimum."]
+        lines += [f"Dropped: {unfinished}, as slow and not going to beat a known minimum."]
     if unused.any():
-        lines += [f"The other {unused.sum()} that max_starts allows were not needed."]
+        lines += [f"Not needed: the other {unused.sum()} that max_starts allows."]
     for code, count in zip(*np.unique(status[failed], return_counts=True), strict=True):
         lines += [f"{count} failed with {Status(code).name}: {MESSAGES[Status(code)]}"]
     lower = final[failed & (final < costs[0] - CLEARLY_LOWER * abs(costs[0]))] if found else final[:0]
@@ -153,7 +155,7 @@ def _describe(solutions: Solution, minima: Any, costs: np.ndarray, counts: np.nd
         lines += [
             f"{lower.size} of the failures went below the best minimum, to a cost of {lower.min():.7g}."
         ]
-    if found > 1 and counts[0] == 1:
+    if found > 1 and counts[0] == 1 and not trusted:
         lines += ["The best minimum was found only once."]
     return lines
 
@@ -165,7 +167,8 @@ def _describe_batch(best: Solution, counts: np.ndarray, trusted: np.ndarray) -> 
     summary = f"A batch of shape {found.shape}, of {counts.shape[-1]} starts each{spread}."
     verdict = f"In {trusted.sum()} of {trusted.size} the best is probably the lowest minimum."
     if doubtful := np.sum(~trusted):
-        verdict += f" {doubtful} are in doubt, and may have missed a lower one: see `trusted`. {_REMEDY}"
+        verb = "is" if doubtful == 1 else "are"
+        verdict += f" {doubtful} {verb} in doubt, and may have missed a lower one: see `trusted`. {_REMEDY}"
     return f"{summary}\n{verdict}\nAs local minima, {best.message}"
 
 

@@ -72,7 +72,7 @@ class Search:
     @property
     def width(self) -> int:
         """The number of lineages."""
-        few = min(_MIN_LINEAGES, -(-self.first // _MIN_WAVES))
+        few = min(_MIN_LINEAGES, -(-self.rows // _MIN_WAVES))
         return max(few, -(-self.first // _MAX_WAVES))
 
     @property
@@ -187,8 +187,9 @@ def _(size: int, mapped: list[bool], holds: Array) -> tuple[Array, bool]:
 
 
 def can_search(task: Task) -> bool:
-    """Tell whether a problem is small enough for a pool, and so for screening."""
-    return task.plan.objective.is_dense and not isinstance(task.plan.objective, Grouped)
+    """Tell whether a problem is small enough for a pool, and cheap enough to evaluate, for screening."""
+    objective = task.plan.objective
+    return objective.is_dense and not isinstance(objective, Grouped) and not objective.on_host
 
 
 @remembered(WHOLE_SOLVER)

@@ -40,7 +40,7 @@ def test_a_dropped_start_is_no_success_no_failure_and_no_lower(spectra):
     assert_array_equal(found.counts.sum(axis=1), found.solutions.success.sum(axis=1))
     most = np.argmax(dropped.sum(axis=1))
     message = jax.tree.map(lambda leaf: leaf[most], found).message
-    assert f"{dropped[most].sum()} were dropped" in message and "DROPPED" not in message
+    assert f"Dropped: {dropped[most].sum()}," in message and "DROPPED" not in message
 
 
 def test_a_search_on_numpy_agrees_with_the_compiled_one(spectra):
@@ -88,8 +88,8 @@ def test_rounds_outside_a_trace_stop_early_on_an_easy_problem():
         return p["height"] * jnp.exp(-p["rate"] * times) - 3 * np.exp(-times)
 
     found = jaxlm.multistart(decay, 16, bounds={"height": None, "rate": (0.1, 9)}, key=KEY, max_starts=99)
-    assert found.trusted and found.solutions.success.sum() == 18
-    assert "18 of 18 starts" in found.message and "other 81" in found.message
+    assert found.trusted and found.solutions.success.sum() == 16
+    assert "16 of 16 starts" in found.message and "other 83" in found.message
 
 
 def test_a_search_under_a_robust_loss_in_float32_has_the_derivative_of_its_best():
@@ -138,6 +138,31 @@ def test_a_valley_of_equal_residuals_is_one_minimum_for_the_flag(noise):
     y = np.exp(-times) + noise * random.normal(size=9)
     found = jaxlm.multistart(lambda p: jnp.exp(-p[0] * p[1] * times) - y, random.uniform(0.5, 2, (20, 2)))
     assert found.trusted and np.count_nonzero(found.counts) > 10
+
+
+def test_lineages_that_agree_on_a_ring_around_the_lowest_minimum_are_not_trusted():
+    def rings(x):
+        radius = jnp.sqrt(x @ x + 1e-9)
+        return jnp.array([0.7 * jnp.sin(radius), 0.03 * radius])
+
+    each = [
+        jaxlm.multistart(rings, 32, bounds=([-19] * 3, [22] * 3), key=jax.random.key(n)) for n in range(6)
+    ]
+    missed = [found for found in each if found.best.cost > 1e-6]
+    assert missed and not any(found.trusted for found in missed)
+
+
+def test_a_large_family_of_small_basins_is_no_evidence_against_a_lower_minimum():
+    # Each parameter has two wells, and no start has all eight in the deeper.
+    sides = np.random.default_rng(0).integers(0, 2, (300, 8))
+    starts = np.vstack([1 + np.eye(8), 1 + sides[np.isin(sides.sum(axis=1), (3, 4, 5))]])
+    found = landed(lambda x: (x, jnp.sum(x), True), starts)
+    assert found.chance_of_new < 0.02 and not found.trusted
+
+
+def test_a_misspelt_option_names_the_solver():
+    with pytest.raises(TypeError, match="least_squares"):
+        jaxlm.multistart(jnp.sin, 9, bounds=([1, 1], [5, 5]), key=KEY, max_step=3)
 
 
 def test_a_failure_below_the_best_and_too_few_starts_both_leave_doubt():
