@@ -95,9 +95,16 @@ def assess(outcomes: Outcomes, ranking: Ranking, tolerances: Tolerances, descent
     if descent.lineages is not None:
         has_choice = jnp.max(jnp.where(success, family, 0)) + 1 + unknown >= _MIN_FAMILIES
         trusted |= has_choice & _agree(descent.lineages, outcomes.x, family == families[0], tolerances)
-    best = cost[ranking.members[0]]
-    is_beaten = jnp.any(~success & ~dropped & (cost < best - CLEARLY_LOWER * jnp.abs(best)))
-    return Confidence(chance, trusted & ~is_beaten)
+    is_lower = _is_lower_elsewhere(outcomes, ranking.members[0], tolerances)
+    return Confidence(chance, trusted & ~jnp.any(~success & ~dropped & is_lower))
+
+
+def _is_lower_elsewhere(outcomes: Outcomes, best: Array, tolerances: Tolerances) -> Array:
+    """Mark the rows below the best, but not at its own place, where a cost near zero is all rounding."""
+    x, cost = outcomes.x, outcomes.cost
+    sizes = jnp.maximum(jnp.abs(x[best]), tolerances.tight * jnp.nanmax(jnp.abs(x), axis=0))
+    is_elsewhere = jnp.any(jnp.abs(x - x[best]) > tolerances.loose * sizes, axis=1)
+    return is_elsewhere & (cost < cost[best] - CLEARLY_LOWER * jnp.abs(cost[best]))
 
 
 def _agree(lineages: int, x: Array, in_best: Array, tolerances: Tolerances) -> Array:
