@@ -9,7 +9,7 @@ from jax import Array
 from jaxlm._fit import Lanes, Record
 from jaxlm._jaxpr.values import numpy_for
 from jaxlm._linalg.lanes import select
-from jaxlm._solver.stage import Stage
+from jaxlm._solver.stage import Wrapper
 from jaxlm._status import RUNNING, Status
 
 # A start's pace is measured over this many steps. One that converges sooner is never dropped.
@@ -53,19 +53,10 @@ class Rival(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Dropping:
+class Dropping(Wrapper):
     """See `Stage`. It takes the same steps as the stage inside it, but may stop sooner."""
 
-    stage: Stage
     eps: float
-
-    @property
-    def max_lanes(self) -> int:
-        return self.stage.max_lanes
-
-    @property
-    def budgets(self) -> tuple[int, ...]:
-        return self.stage.budgets
 
     def init(self, lanes: Lanes, record: Record) -> tuple[Any, Array]:
         return self.stage.init(lanes, record), jnp.zeros_like(record.cost)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlm._fit import Lanes, Record
 from jaxlm._linalg.lanes import select
-from jaxlm._solver.stage import Stage
+from jaxlm._solver.stage import Wrapper
 from jaxlm._status import RUNNING, WAITING
 
 PAUSED = 1
@@ -36,18 +36,8 @@ def is_due(record: Record, until: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Pausable:
+class Pausable(Wrapper):
     """See `Stage`. It keeps the state in the record, so a pool writes that out too."""
-
-    stage: Stage
-
-    @property
-    def max_lanes(self) -> int:
-        return self.stage.max_lanes
-
-    @property
-    def budgets(self) -> tuple[int, ...]:
-        return self.stage.budgets
 
     def init(self, lanes: Lanes, piece: Piece) -> None:
         return None

@@ -1,5 +1,6 @@
 """What a loop needs of a stage, and the parts of a pass that the stages share."""
 
+import dataclasses
 from typing import Any, Protocol
 
 import jax
@@ -44,6 +45,21 @@ class Stage(Protocol):
 
     def step(self, lanes: Lanes, record: Any, state: Any, begin: Array) -> tuple[Any, Any]:
         """Make one pass, beginning the lanes marked `begin`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Wrapper:
+    """The base of a stage that runs another, and so suits the same pools."""
+
+    stage: Stage
+
+    @property
+    def max_lanes(self) -> int:
+        return self.stage.max_lanes
+
+    @property
+    def budgets(self) -> tuple[int, ...]:
+        return self.stage.budgets
 
 
 def blank_state(init: Any, model: QuadraticModel) -> Any:
