@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from benchmarks import contenders, floor, measure, peers, report
+from benchmarks import contenders, floor, measure, peers, report, tiny_solver
 from benchmarks.report import figure, percent, table
 from tests.problems import batches
 
@@ -87,10 +87,10 @@ def summary(workloads, results):
     parts = ["jaxlm's first call on the whole batch; then µs per fit, with each peer's time over jaxlm's:"]
     parts.append(table(["workload", "parameters × residuals", "jaxlm cold, s", *names], rows, labels=2))
     for name in ("TinySolver", "TinySolver, loosest"):
-        ratios = [multiple(results.get(workload, {}), name) for workload in ("spots", "decay")]
+        ratios = [multiple(results.get(workload, {}), name) for workload in tiny_solver.MODELS]
         if all(ratios):
             mean = figure(measure.geometric_mean(ratios))
-            parts.append(f"jaxlm has {mean} times the rate of *{name}* (geometric mean of spots and decay).")
+            parts.append(f"jaxlm has {mean} times the rate of *{name}* (geometric mean of the four).")
     return "\n\n".join(parts)
 
 

@@ -33,11 +33,15 @@ SETTINGS = {
     "ivim": {"SciPy": {"tolerance": 0.003, "x_scale": "jac"}},
     "hubble": {"SciPy": {"tolerance": 0.0003, "x_scale": 1.0}},
     "enzyme": {
+        "TinySolver": {"tolerance": 2e-05},
+        "TinySolver, loosest": {"tolerance": 0.01},
         "JAXopt": {"tolerance": 0.003, "solver": "cg"},
         "Optimistix": {"tolerance": 0.003, "solver": "cholesky"},
         "SciPy": {"tolerance": 0.1},
     },
     "peaks": {
+        "TinySolver": {"tolerance": 0.0002},
+        "TinySolver, loosest": {"tolerance": 0.1},
         "JAXopt": {"tolerance": 0.003, "solver": "cholesky"},
         "Optimistix": {"tolerance": 0.03, "solver": "cholesky"},
         "SciPy": {"tolerance": 0.03},

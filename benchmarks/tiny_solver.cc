@@ -1,4 +1,4 @@
-// Ceres's TinySolver on the "spots" and "decay" workloads, with analytic Jacobians.
+// Ceres's TinySolver on four of the workloads, with analytic Jacobians.
 // Built and called by tiny_solver.py.
 
 #include <ceres/tiny_solver.h>
@@ -59,6 +59,48 @@ struct Decay : Model<double, 64, 4> {
   }
 };
 
+struct Enzyme : Model<float, 8, 2> {
+  Column level;
+  explicit Enzyme(const float* levels) : level(Column::Map(levels)) {}
+
+  bool operator()(const float* p, float* residuals, float* jacobian) const {
+    const Column inverse = (p[1] + level).inverse(), share = level * inverse;
+    Column::Map(residuals) = p[0] * share - y;
+    if (jacobian) {
+      Jacobian columns(jacobian);
+      columns.col(0) = share;
+      columns.col(1) = -p[0] * share * inverse;
+    }
+    return true;
+  }
+};
+
+struct Peaks : Model<float, 200, 11> {
+  Column t;
+  explicit Peaks(const float* times) : t(Column::Map(times)) {}
+
+  bool operator()(const float* p, float* residuals, float* jacobian) const {
+    Column sum = p[9] + p[10] * t - y;
+    Jacobian columns(jacobian);
+    for (int i = 0; i < 9; i += 3) {
+      const float inverse_width = 1 / p[i + 2];
+      const Column z = (t - p[i + 1]) * inverse_width, shape = (1 + z * z).inverse();
+      sum += p[i] * shape;
+      if (jacobian) {
+        columns.col(i) = shape;
+        columns.col(i + 1) = 2 * p[i] * inverse_width * z * shape * shape;
+        columns.col(i + 2) = z * columns.col(i + 1);
+      }
+    }
+    Column::Map(residuals) = sum;
+    if (jacobian) {
+      columns.col(9) = 1;
+      columns.col(10) = t;
+    }
+    return true;
+  }
+};
+
 // `x` holds the starts on entry and the answers on return.
 template <typename M, typename T = typename M::Scalar>
 void FitAll(M model, long count, double tolerance, int max_steps, const T* data, T* x, int* steps) {
@@ -93,4 +135,14 @@ extern "C" void spots(long count, double tolerance, int max_steps, const float* 
 extern "C" void decay(long count, double tolerance, int max_steps, const double* times, const double* data,
                       double* x, int* steps) {
   FitAll(Decay(times), count, tolerance, max_steps, data, x, steps);
+}
+
+extern "C" void enzyme(long count, double tolerance, int max_steps, const float* levels, const float* data,
+                       float* x, int* steps) {
+  FitAll(Enzyme(levels), count, tolerance, max_steps, data, x, steps);
+}
+
+extern "C" void peaks(long count, double tolerance, int max_steps, const float* times, const float* data,
+                      float* x, int* steps) {
+  FitAll(Peaks(times), count, tolerance, max_steps, data, x, steps);
 }

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from benchmarks import measure, report
 
+MODELS = "spots", "decay", "enzyme", "peaks"
 SOURCE = Path(__file__).with_suffix(".cc")
 BUILD = SOURCE.parents[1] / "build"
 FLAGS = ["-O3", "-march=native", "-ffast-math", "-DNDEBUG", "-std=c++17", "-fPIC", "-I/usr/include/eigen3"]

@@ -10,7 +10,7 @@ import sys
 import jax
 import numpy as np
 
-from benchmarks import contenders, measure, peers
+from benchmarks import contenders, measure, peers, tiny_solver
 from tests.problems import batches
 
 TOLERANCES = [1, 3e-1, 1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6]
@@ -25,7 +25,7 @@ def variants(workload):
         "Optimistix": [{"solver": "qr"}, {"solver": "cholesky"}],
         "SciPy": [{}],
     }
-    return {"TinySolver, loosest": [{}], **choices} if workload.name in ("spots", "decay") else choices
+    return {"TinySolver, loosest": [{}], **choices} if workload.name in tiny_solver.MODELS else choices
 
 
 def fastest(workload, peer, choices):
