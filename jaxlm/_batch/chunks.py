@@ -32,6 +32,9 @@ _FULL_POOL = 256
 # Chunks queued for each thread, so that none waits for a slow one ahead of it.
 _QUEUED = 4
 
+# By default XLA uses half of each AVX-512 register. With the whole, small fits take a quarter less time.
+_VECTOR_WIDTH = "xla_cpu_prefer_vector_width"
+
 _AXIS = "jaxlm_chunk"
 # So many hard fits among the first may be chance, and say little about the rest.
 _CHANCE_HARD_FITS = 4
@@ -159,4 +162,12 @@ def _compiled(program: Program, shared: int, size: int, devices: tuple[Any, ...]
         mapped = jax.shard_map(mapped, mesh=split.mesh, check_vma=False, **specs)
     constants = [shape.update(sharding=whole) for shape in program.argument_shapes[:shared]]
     rows = [s.update(shape=(size, *s.shape), sharding=split) for s in program.argument_shapes[shared:]]
-    return jax.jit(mapped, out_shardings=split).lower(constants, rows).compile()
+    lowered = jax.jit(mapped, out_shardings=split).lower(constants, rows)
+    if devices[0].platform == "cpu" and _VECTOR_WIDTH not in os.environ.get("XLA_FLAGS", ""):
+        options: dict[str, Any] = {_VECTOR_WIDTH: 512}
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            if _VECTOR_WIDTH not in str(error):  # A later XLA may not know the option.
+                raise
+    return lowered.compile()

@@ -1,5 +1,6 @@
 """`batch`. Most tests map plain arithmetic, which compiles quickly and has a NumPy answer."""
 
+import os
 import signal
 import threading
 import tracemalloc
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxlm
+from jaxlm._batch import chunks
 from tests.compilations import on_cpu_only
 
 ROWS = np.random.default_rng(0).normal(size=(103, 4))
@@ -220,3 +222,27 @@ def test_errors_that_need_the_second_stage_get_it():
     exact = [np.linalg.norm(np.linalg.pinv(np.stack([t, slope], 1))[0]) for slope in slopes]
     assert success.all()
     np.testing.assert_allclose(stderr, np.where([0, 0, 1, 0, 0], np.inf, exact), rtol=1e-6)
+
+
+@on_cpu_only
+@pytest.mark.parametrize(
+    "name, flags, expected",
+    [
+        ("xla_cpu_prefer_vector_width", "", [512]),
+        ("xla_cpu_prefer_vector_width", "--xla_cpu_prefer_vector_width=128", [None]),
+        ("xla_option_that_is_gone", "", [512, None]),
+    ],
+)
+def test_wide_vectors_are_asked_for_unless_the_user_or_xla_objects(monkeypatch, name, flags, expected):
+    asked, compile_program = [], jax.stages.Lowered.compile
+
+    def recording(lowered, options=None):
+        asked.append(options and options[name])
+        return compile_program(lowered, options)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", recording)
+    monkeypatch.setattr(chunks, "_VECTOR_WIDTH", name)
+    monkeypatch.setenv("XLA_FLAGS", f"{os.environ.get('XLA_FLAGS', '')} {flags}")
+    shift = len(name + flags)  # A program of its own for each case.
+    np.testing.assert_array_equal(jaxlm.batch(lambda row: row + shift)(ROWS), ROWS + shift)
+    assert asked == expected
