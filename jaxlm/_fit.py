@@ -39,11 +39,13 @@ class Lanes(NamedTuple):
       each: `each(function, *arrays)` returns `function(inputs, *arrays)` for every lane, where `function`
         is written for one fit.
       number: where each lane's fit stands in its batch; None for one fit.
+      mapped: which leaves of the inputs differ between the lanes; None for one fit.
     """
 
     fit: Any
     each: Callable[..., Any]
     number: Array | None
+    mapped: Any = None
 
     @classmethod
     def alone(cls, fit: Any, number: Array | None = None) -> "Lanes":

@@ -57,6 +57,12 @@ def _array(operand: Any, like: Any) -> Any:
     return retype(array, Placement.of(like))
 
 
+def _adds_zero(equation: JaxprEqn, operands: list[Any]) -> bool:
+    """Tell whether a sum of one live term leaves it as it is."""
+    alike = all(variable.aval == equation.outvars[0].aval for variable in equation.invars)
+    return alike and all(isinstance(operand, _Tangent) for operand in operands)
+
+
 def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     live = [o.value for o in operands if isinstance(o, _Tangent) and o.value is not None]
     if not any(isinstance(operand, _Tangent) for operand in operands):
@@ -64,6 +70,8 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     if not live:
         return [_Tangent(None)] * len(equation.outvars)
     name = equation.primitive.name
+    if name in (names.ADD, names.ADD_ANY) and len(live) == 1 and _adds_zero(equation, operands):
+        return [_Tangent(live[0])]
     if name in TAKE_APART and isinstance(live[0], np.ndarray):
         parts = TAKE_APART[name](live[0], equation.params)
         return [_Tangent(np.asarray(part) if part.any() else None) for part in parts]

@@ -30,6 +30,7 @@ IOTA = "iota"
 JIT = "jit"
 LT = "lt"
 MUL = "mul"
+NEG = "neg"
 PAD = "pad"
 POLYVAL = "polynomial"  # In older versions of JAX it is a scan.
 POW = "pow"

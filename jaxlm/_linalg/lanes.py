@@ -19,7 +19,7 @@ SMALL = 24
 # reduction, which is vectorised and loses fewer digits.
 _SHORT = 1024
 # No pool on a CPU has more lanes than this.
-CPU_LANES = 256
+CPU_LANES = 512
 # On an accelerator a loop over up to this many parameters is unrolled, which lets XLA fuse its turns.
 _UNROLLED = 8
 

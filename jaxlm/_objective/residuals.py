@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from jaxlm._box import typical_size
 from jaxlm._fit import Inputs, Lanes
+from jaxlm._jaxpr.family import split_family
 from jaxlm._jaxpr.program import Program
 from jaxlm._linalg.factor import triangular_factor
-from jaxlm._linalg.gram import gram
+from jaxlm._linalg.gram import gram, gram_with_family
 from jaxlm._linalg.hessians import Factored, Triangular
 from jaxlm._linalg.lanes import (
     block,
@@ -47,6 +48,8 @@ from jaxlm._tolerances import LAST_PLACES
 # Along each direction, the derivative of a user's Jacobian is as large as that Jacobian. Where all of them
 # would hold more numbers than this, they are taken in turn: 4,000 by 1,000 would need 32 GB.
 _MAX_JACOBIAN_DERIVATIVES = 2**20
+# Fewer columns than this are quicker summed along the lanes, even if they are a family.
+_MIN_FAMILY = 6
 
 
 class Linearisation(NamedTuple):
@@ -164,19 +167,29 @@ class Residuals(Objective):
 
     def model(self, lanes: Lanes, x: Array, near: Array) -> QuadraticModel:
         size = x.shape[0]
-        columns = lanes.each(self.weighted_columns, x, near)
         if self.orthogonal:
-            columns = jnp.asarray(columns)
+            columns = jnp.asarray(lanes.each(self.weighted_columns, x, near))
             jacobian = _without_fixed_nan(lanes, x, block(columns, (0, size)))
             residuals, terms = (
                 block(columns, (at, at + 1)).squeeze(0) for at in (size, columns.shape[0] - 1)
             )
             hessian = Triangular(triangular_factor(jacobian))
             return QuadraticModel(x, dot(terms, terms) / 2, matvec(jacobian, residuals), hessian)
-        products = gram(columns)
+        products = self.products(lanes, x, near)
         last, own = (products.shape[0] - 1, products.shape[0]), (0, size)
         cost, grad = block(products, last, last).squeeze((0, 1)) / 2, block(products, (size, size + 1), own)
         return self.dense_model(lanes, x, cost, grad.squeeze(0), block(products, own, own))
+
+    def products(self, lanes: Lanes, x: Array, near: Array) -> Array:
+        """Return the inner products of the `weighted_columns`."""
+        # In a narrower pool, the products of the shared rows would outweigh the columns.
+        if lanes.mapped is None or not _MIN_FAMILY <= self.size <= x.shape[1]:
+            return gram(lanes.each(self.weighted_columns, x, near))
+        split = functools.partial(
+            split_family, self.weighted_columns, (lanes.mapped, True, True), _MIN_FAMILY
+        )
+        columns, shared, own = lanes.each(split, x, near)
+        return gram(columns) if shared is None else gram_with_family(columns, shared[..., 0], own)
 
     def blank_model(self, x: Array) -> QuadraticModel:
         blank = super().blank_model(x)

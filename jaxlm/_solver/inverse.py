@@ -13,7 +13,6 @@ from jaxlm._box import bound_offset, typical_size
 from jaxlm._fit import Inputs, Lanes
 from jaxlm._linalg.cg import Limits, conjugate_gradients, iteration_limit
 from jaxlm._linalg.factor import definite_root
-from jaxlm._linalg.gram import gram
 from jaxlm._linalg.lanes import (
     CPU_LANES,
     diagonal,
@@ -125,7 +124,7 @@ class _ByCholesky(_Stateless):
             matrix, misfit_square = lanes.each(objective.hessian, x), jnp.ones_like(x[0])
         else:
             assert isinstance(objective, Residuals)
-            products = gram(lanes.each(objective.weighted_columns, x, begin))
+            products = objective.products(lanes, x, begin)
             matrix, misfit_square = products[:-1, :-1], products[-1, -1]
         squares = jnp.where(free, diagonal(matrix), 1)
         scale = jnp.where(free, lax.rsqrt(squares), 0)

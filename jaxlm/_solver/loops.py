@@ -66,7 +66,7 @@ class Batch:
             return lanewise(function, (fit.inputs, *arrays), flags, len(index))
 
         broadcastable = jax.tree.map(lambda leaf, own: leaf if own else leaf[..., None], fit, mapped)
-        return Lanes(broadcastable, each, index)
+        return Lanes(broadcastable, each, index, mapped.inputs)
 
     def lane(self, index: Array) -> Lanes:
         """Return the one fit with this number."""

@@ -1,0 +1,108 @@
+"""J'J in each of its forms, against NumPy in float64."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxlm
+from jaxlm._jaxpr.columns import value_and_columns
+from jaxlm._jaxpr.family import split_family
+from jaxlm._jaxpr.walk import equations
+from jaxlm._linalg.gram import gram, gram_with_family
+from tests.problems import batches
+
+ROWS, SIZE = 23, 7
+T = np.linspace(0.1, 1, ROWS)
+BANDS = np.exp(-(((T[:, None] - np.linspace(0, 1, SIZE)) * SIZE) ** 2))
+
+
+def assert_is_gram(found, columns, dtype):
+    expected = np.einsum("im...,jm...->ij...", *[np.asarray(columns, float)] * 2)
+    norms = np.sqrt(np.einsum("ii...->i...", expected))
+    assert found.dtype == dtype
+    assert np.all(np.abs(found - expected) <= 20 * np.finfo(dtype).eps * norms[:, None] * norms)
+
+
+@pytest.mark.parametrize("lanes", [(), (5,), (600,)])
+@pytest.mark.parametrize("count, rows", [(1, 1), (6, 25), (7, 17), (13, 16), (24, 9), (25, 3), (4, 300)])
+def test_any_number_of_columns_alone_or_along_the_lanes(count, rows, lanes):
+    columns = np.random.default_rng(count).normal(size=(count, rows, *lanes))
+    assert_is_gram(jax.jit(gram)(list(columns)), columns, "float64")
+
+
+@pytest.mark.parametrize("shared_size, own_size", [(1, 1), (1e25, 1e-25), (1e-25, 1e25), (1e10, 1e-19)])
+def test_a_family_whose_factors_have_squares_out_of_range(shared_size, own_size):
+    rng, members = np.random.default_rng(0), [0, 2, 3]
+    shared = np.float32(rng.normal(size=(3, ROWS)) * [[1], [1e-6], [0]] * shared_size)
+    own = np.float32(rng.normal(size=(ROWS, 4)) * own_size)
+    columns = np.float32(rng.normal(size=(5, ROWS, 4)))
+    columns[members] = shared[..., None] * own
+    given = [None if place in members else column for place, column in enumerate(columns)]
+    assert_is_gram(jax.jit(gram_with_family)(given, shared, own), columns, "float32")
+
+
+def test_a_member_of_a_family_that_is_nan_spoils_no_other():
+    shared, own = np.array([[np.nan, 1.0], [2.0, 3.0]]), np.array([[1.0], [2.0]])
+    assert_allclose(gram_with_family([None, None], shared, own)[1, 1], 40)
+
+
+# Each has the size of its family. `w` differs between the fits.
+MODELS = {
+    "a function of a product": (lambda p, w: jnp.exp(-(BANDS @ p)), SIZE),
+    "weighted": (lambda p, w: jnp.tanh(BANDS @ p) / w * T, SIZE),
+    "with an amplitude": (lambda p, w: p[0] * jnp.exp(BANDS[:, 1:] @ p[1:]) / 3, SIZE - 1),
+    "a background": (lambda p, w: jnp.sin(p[0] * T) + sum(p[k] * T**k for k in range(1, SIZE)), SIZE - 1),
+    "a weighted background": (lambda p, w: (jnp.sin(p[0] * T) + BANDS[:, 1:] @ p[1:]) / w, SIZE - 1),
+    "a matrix for each fit": (lambda p, w: jnp.exp(BANDS ** w[:, None] @ p), 0),
+    "two functions": (lambda p, w: jnp.exp(BANDS @ p) + jnp.sin(BANDS[::-1] @ p), 0),
+    "peaks": (lambda p, w: sum(jnp.exp(-((T - centre) ** 2)) for centre in p), 0),
+}
+
+
+@pytest.mark.parametrize("model, members", MODELS.values(), ids=MODELS)
+def test_a_family_is_found_just_where_all_fits_share_it(model, members):
+    def columns(p, w):
+        return value_and_columns(lambda p: model(p, w), p)[1]
+
+    rng = np.random.default_rng(0)
+    p, w = rng.uniform(0.2, 1, (2, SIZE)), rng.uniform(0.5, 2, (2, ROWS))
+    rest, shared, own = jax.jit(jax.vmap(lambda *each: split_family(columns, (True, True), 4, *each)))(p, w)
+    assert sum(column is None for column in rest) == members
+    rows = iter(shared[0] if members else ())  # The first fit's must serve the second.
+    found = [next(rows) * own[1] if column is None else column[1] for column in rest]
+    assert_allclose(np.transpose(found), jax.jacfwd(model)(p[1], w[1]), rtol=1e-12, atol=1e-15)
+
+
+def test_a_batch_with_a_family_has_scipys_parameters_and_errors():
+    def model(xp, p):
+        return p[0] * xp.exp(-(BANDS[:, 1:] @ xp.asarray(p[1:])))
+
+    rng = np.random.default_rng(0)
+    truth, sigma = rng.uniform(0.5, 1, (16, SIZE)), rng.uniform(0.005, 0.02, (16, ROWS))
+    data = np.array([model(np, p) for p in truth]) + sigma * rng.normal(size=sigma.shape)
+
+    def fit(y, sigma):
+        found = jaxlm.curve_fit(lambda _, *p: model(jnp, p), T, y, np.full(SIZE, 0.7), sigma=sigma)
+        return found.popt, found.pcov, found.success
+
+    popt, pcov, success = jax.jit(jax.vmap(fit))(data, sigma)
+    assert success.all()
+    for k in range(len(data)):
+        expected = scipy.optimize.curve_fit(
+            lambda _, *p: model(np, p), T, data[k], truth[k], sigma[k], ftol=1e-14
+        )
+        assert_allclose(popt[k], expected[0], rtol=1e-5)
+        assert_allclose(np.diag(pcov[k]), np.diag(expected[1]), rtol=1e-4)
+
+
+def test_a_pool_takes_a_family_in_one_matrix_product():
+    workload = batches.unmixing(64)
+    fits = jax.vmap(lambda x0, y: jaxlm.least_squares(workload.residual, x0, (y,)).x)
+    program = jax.make_jaxpr(fits)(workload.starts, workload.data)
+    products = [
+        each.outvars[0].aval.shape for each in equations(program) if each.primitive.name == "dot_general"
+    ]
+    assert (20 * 21 // 2, 64) in products
