@@ -294,7 +294,7 @@ def test_shapes_and_labels_that_could_mislead():
     assert_array_equal(sorted_out(cube, -1, sigma=covariance).sigma, covariance)
     assert sorted_out(cube, -1, sigma=np.full((12, 12), 3.0)).sigma == 3
     starts = xarray.Dataset({"rate": (("x", "y"), RATES.T), "height": 7.0})
-    for p0 in starts, starts.to_array():
+    for p0 in starts, starts.to_dataarray():
         assert sorted_out(LABELLED, "t", p0=p0).p0 == {"rate": RATES[0, 0], "height": 7}
     y, t = sorted_out(LABELLED, ("t", "y"), xdata=("y", "t")).xdata
     assert_array_equal([y, t], np.meshgrid(LABELLED.y, T, indexing="ij"))
