@@ -8,7 +8,7 @@ import jax
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from jaxlm._jaxpr.names import BODY_OF_CALL, CUSTOM_JVP
+from jaxlm._jaxpr.names import BODY_OF_CALL, CUSTOM_JVP, WHILE
 
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 
@@ -29,6 +29,13 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
 def primitives_of(jaxpr: Any) -> frozenset[str]:
     """Return the names of all the primitives in a program."""
     return frozenset(equation.primitive.name for equation in equations(jaxpr))
+
+
+def longest_while(jaxpr: Any) -> int:
+    """Return the most equations in any loop whose number of turns depends on values; 0 if there is none."""
+    loops = (equation for equation in equations(jaxpr) if equation.primitive.name == WHILE)
+    bodies = (body for loop in loops for body in jaxprs_in_params(loop.params))
+    return max((sum(1 for _ in equations(body)) for body in bodies), default=0)
 
 
 @functools.cache

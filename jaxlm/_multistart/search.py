@@ -30,7 +30,6 @@ from jaxlm._objective.grouped import Grouped
 from jaxlm._solve.linear_start import solvable
 from jaxlm._solve.routes import jitted
 from jaxlm._solve.task import Plan, Task, started
-from jaxlm._solver.job import Job
 from jaxlm._status import Status
 
 # Fewer lineages than this could not agree convincingly. More starts first make them longer, then more.
@@ -107,9 +106,8 @@ class Search:
 
     def solve(self, stages: slice, fit: Fit, starts: Array, rivals: Rival) -> Record:
         """Run these stages on the records of a wave, in a pool."""
-        objective = self.plan.objective
-        dropping = tuple(Dropping(stage, objective.eps) for stage in self.plan.stages[stages])
-        job = Job(lambda fit: fit.resume.record, dropping, objective.lane_bytes)
+        dropping = (Dropping(stage, self.plan.objective.eps) for stage in self.plan.stages[stages])
+        job = dataclasses.replace(self.plan.job(*dropping), begin=lambda fit: fit.resume.record)
         return jax.vmap(lambda start, rival: job(started(fit._replace(start=start, resume=rival))))(
             starts, rivals
         )

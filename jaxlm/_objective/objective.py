@@ -14,6 +14,7 @@ from jaxlm._box import Region, Unbounded
 from jaxlm._fit import Inputs, Lanes
 from jaxlm._jaxpr.names import EVER_DIFFERENTIABLE, POW
 from jaxlm._jaxpr.program import Program
+from jaxlm._jaxpr.walk import longest_while
 from jaxlm._linalg.hessians import Dense, Factored
 from jaxlm._linalg.lanes import SMALL, outer, peaks, select, some
 from jaxlm._objective.derivatives import (
@@ -31,6 +32,9 @@ from jaxlm._tolerances import ERROR_MARGIN
 
 # The most second derivatives that `twice_forward` may hold for one fit.
 _MAX_SECOND_DERIVATIVES = 2**15
+# A `while_loop` of this many equations is taken for an adaptive integrator, in which the stiffest lane holds
+# up the others. From 64 scattered starts, a pool took three times as long as the fits did in turn.
+_INTEGRATOR_EQUATIONS, _MIN_POOLED_INTEGRATORS = 100, 128
 
 
 class Data(NamedTuple):
@@ -220,6 +224,11 @@ class Objective(abc.ABC):
     def pooled(self) -> bool:
         """Whether a batch of its fits shares a pool. Large ones go in turn."""
         return not self.matrix_free
+
+    @property
+    def min_pooled(self) -> int:
+        """The smallest batch that a CPU gives a pool."""
+        return _MIN_POOLED_INTEGRATORS if longest_while(self.program.jaxpr) >= _INTEGRATOR_EQUATIONS else 0
 
     @property
     def has_fast_stage(self) -> bool:

@@ -53,7 +53,8 @@ class Plan(NamedTuple):
         return *stages, SafeguardedStage(objective, self.verbose, is_first=not stages)
 
     def job(self, *stages: Stage) -> Job:
-        return Job(self.first_record, stages, self.objective.lane_bytes, self.objective.pooled)
+        objective = self.objective
+        return Job(self.first_record, stages, objective.lane_bytes, objective.pooled, objective.min_pooled)
 
     def given_to(self, stage: Stage, fit: Fit) -> Fit:
         """Return what a stage needs of a fit. One that has no use for the method serves them all."""

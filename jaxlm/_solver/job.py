@@ -34,12 +34,14 @@ class Job:
       stages: each takes the records that the one before left waiting.
       lane_bytes: about how much memory a pass needs for one fit.
       pooled: whether the fits of a batch share a pool, or go in turn.
+      min_pooled: on a CPU, fewer fits than this go in turn anyway.
     """
 
     begin: Callable[[Any], Any]
     stages: tuple[Stage, ...]
     lane_bytes: int
     pooled: bool = True
+    min_pooled: int = 0
 
     def __call__(self, fit: Any) -> Any:
         """Return the last record. This has no derivative: stop the gradients of `fit` first."""
@@ -83,6 +85,8 @@ class Job:
         wide = wide if jax.export.is_symbolic_dim(batch.count) else min(wide, batch.count)
         narrower = [width for width in narrower if _NARROWING * width <= wide]
         on_cpu = min(max(cached, _MIN_CPU_LANES), limit, stage.max_lanes, wide)
+        if isinstance(batch.count, int) and batch.count < self.min_pooled:
+            on_cpu = 1
         if on_cpu == wide or not self.pooled:
             return run(on_cpu)
         return lax.platform_dependent(cpu=lambda: run(on_cpu), default=lambda: run(wide, *narrower))

@@ -7,10 +7,13 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxlm
+from jaxlm._solver import job
+from jaxlm._solver.fast import FastStage
 from tests.compilations import on_cpu_only
 from tests.problems import batches, reference
 
@@ -53,6 +56,27 @@ def test_temporaries_are_smaller_than_inputs_and_outputs():
 def test_a_small_batch_calls_a_solver_library_only_for_its_hard_fits():
     calls = [line for line in compiled("spots", 8192)[1].as_text().splitlines() if "lapack" in line]
     assert calls and all("SafeguardedStage" in line for line in calls)
+
+
+@pytest.mark.parametrize("terms, count, on_cpu", [(60, 64, 1), (60, 128, 128), (3, 64, 64)])
+def test_a_cpu_takes_a_few_fits_of_an_integrator_in_turn(monkeypatch, terms, count, on_cpu):
+    def residual(p):
+        def advance(state):
+            return sum(state * jnp.sin(k * p) for k in range(terms))
+
+        return jax.lax.while_loop(lambda state: state.sum() > 1, advance, p)
+
+    widths = set()
+
+    def recording(stage, batch, records, lanes=(1,)):
+        if isinstance(stage, FastStage):
+            widths.add(lanes[0])
+        return records
+
+    monkeypatch.setattr(job, "run_pool", recording)
+    monkeypatch.setattr(job, "run_in_turn", recording)
+    jax.make_jaxpr(jax.vmap(lambda x0: jaxlm.least_squares(residual, x0).x))(np.ones((count, 2)))
+    assert widths == {on_cpu, count}  # An accelerator always has its pool.
 
 
 def test_the_programs_are_small():
