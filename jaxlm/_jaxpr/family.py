@@ -50,7 +50,7 @@ def split_family(function: Callable[..., Any], mapped: Any, least: int, *argumen
     columns = jax.tree.unflatten(jax.tree.structure(shapes), map(_value, results))
     factors = [_factors(result) for result in results]
     chosen, count = collections.Counter(id(own) for _, own in factors).most_common(1)[0]
-    if count < least:
+    if count < least:  # So it is for columns that come as one array.
         return Split(columns)
     members, ones = [(shared, own) for shared, own in factors if id(own) == chosen], jnp.ones_like(columns[0])
     return Split(
@@ -73,11 +73,11 @@ def _factors(operand: Any) -> tuple[Any, Any]:
 
 
 def _times(left: Any, right: Any) -> Any:
-    return right if left is None else left if right is None else left * right
+    return right if left is None else left if right is None else jnp.multiply(left, right)
 
 
 def _over(left: Any, right: Any) -> Any:
-    return left if right is None else (1 if left is None else left) / right
+    return left if right is None else jnp.divide(1 if left is None else left, right)
 
 
 def _plus(left: Any, right: Any) -> Any:

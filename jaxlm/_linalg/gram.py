@@ -46,14 +46,7 @@ def gram_with_family(columns: Sequence[Array | None], shared: Array, own: Array)
     members = [place for place, column in enumerate(columns) if column is None]
     others = {place: column for place, column in enumerate(columns) if column is not None}
     # Without the barrier XLA would fold the products of constant rows, which is slow.
-    shared = lax.optimization_barrier(shared)
-    # The factors are balanced, so that a product underflows no sooner than that of two columns would.
-    sizes = jnp.max(jnp.abs(shared), axis=1, keepdims=True)
-    sizes = jnp.where(jnp.isfinite(sizes), sizes, 0)
-    largest = jnp.maximum(jnp.max(sizes), jnp.finfo(own.dtype).tiny)
-    sizes = jnp.where(sizes > 0, sizes, largest)
-    rows, own, shares = shared / sizes, own * largest, sizes / largest
-
+    rows, own, shares = _balanced(lax.optimization_barrier(shared), own)
     times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
     left, right = np.tril_indices(len(members))
     parts = [times(rows[left] * rows[right], own * own) * shares[left] * shares[right]]
@@ -64,6 +57,23 @@ def gram_with_family(columns: Sequence[Array | None], shared: Array, own: Array)
         parts.append(gram(list(others.values())).reshape(-1, own.shape[1]))
         pairs += itertools.product(others, others)
     return _as_matrix(jnp.concatenate(parts), pairs, len(columns))
+
+
+def _balanced(shared: Array, own: Array) -> tuple[Array, Array, Array]:
+    """Return three factors of a family, whose squares are in range wherever those of its columns are.
+
+    `own` gets the size of the largest member at each residual. The last is each member's share of that.
+    """
+
+    def sizes(rows: Array, axis: int) -> Array:
+        return jnp.max(jnp.where(jnp.isfinite(rows), jnp.abs(rows), 0), axis)[:, None]
+
+    heights = sizes(shared, 0)
+    # Beside so large a factor, the other may underflow where the column would not. NaN hands the fit on.
+    is_lopsided = jnp.maximum(heights, jnp.abs(own)) > float(jnp.finfo(own.dtype).tiny) ** -0.5
+    rows = shared / jnp.where(heights > 0, heights, 1).T
+    shares = sizes(rows, 1)
+    return rows / jnp.where(shares > 0, shares, 1), jnp.where(is_lopsided, jnp.nan, own * heights), shares
 
 
 def gram_of_groups(columns: Sequence[Array]) -> Array:

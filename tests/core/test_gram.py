@@ -33,15 +33,44 @@ def test_any_number_of_columns_alone_or_along_the_lanes(count, rows, lanes):
     assert_is_gram(jax.jit(gram)(list(columns)), columns, "float64")
 
 
-@pytest.mark.parametrize("shared_size, own_size", [(1, 1), (1e25, 1e-25), (1e-25, 1e25), (1e10, 1e-19)])
+@pytest.mark.parametrize(
+    "shared_size, own_size",
+    [
+        (1, 1),
+        (1e18, 1e-25),
+        (1e-25, 1e18),
+        (np.geomspace(1e-12, 1e18, ROWS), np.geomspace(1e12, 1e-25, ROWS)[:, None]),
+    ],
+)
 def test_a_family_whose_factors_have_squares_out_of_range(shared_size, own_size):
     rng, members = np.random.default_rng(0), [0, 2, 3]
-    shared = np.float32(rng.normal(size=(3, ROWS)) * [[1], [1e-6], [0]] * shared_size)
+    shared = np.float32(rng.normal(size=(3, ROWS)) * [[1], [1e-3], [0]] * shared_size)
     own = np.float32(rng.normal(size=(ROWS, 4)) * own_size)
     columns = np.float32(rng.normal(size=(5, ROWS, 4)))
     columns[members] = shared[..., None] * own
     given = [None if place in members else column for place, column in enumerate(columns)]
     assert_is_gram(jax.jit(gram_with_family)(given, shared, own), columns, "float32")
+
+
+def test_a_factor_that_underflows_by_itself_gives_no_false_success():
+    rng = np.random.default_rng(0)
+    bands, truth = np.float32(BANDS), np.float32(rng.uniform(0.2, 1, (8, SIZE)))
+    faint = np.float32(rng.uniform(5e-20, 4e-19, (8, ROWS)))
+
+    def model(xp, p, faint):
+        return xp.exp(-(bands @ p)) * (faint * 1e18) * (faint * 1e18)
+
+    def fit(y, faint):
+        return jaxlm.least_squares(lambda p: model(jnp, p, faint) - y, np.full(SIZE, 0.5, "float32"))
+
+    data = np.float32(
+        [model(np, *each) for each in zip(truth, faint, strict=True)] * rng.normal(1, 0.05, faint.shape)
+    )
+    sol = jax.jit(jax.vmap(fit))(data, faint)
+    assert sol.success.all()
+    for x, cost, y, own in zip(np.asarray(sol.x, float), sol.cost, data, np.float64(faint), strict=True):
+        polished = scipy.optimize.least_squares(lambda p, y=y, own=own: model(np, p, own) - y, x, gtol=None)
+        assert cost <= 1.001 * polished.cost
 
 
 def test_a_member_of_a_family_that_is_nan_spoils_no_other():
@@ -56,12 +85,14 @@ MODELS = {
     "with an amplitude": (lambda p, w: p[0] * jnp.exp(BANDS[:, 1:] @ p[1:]) / 3, SIZE - 1),
     "a background": (lambda p, w: jnp.sin(p[0] * T) + sum(p[k] * T**k for k in range(1, SIZE)), SIZE - 1),
     "a weighted background": (lambda p, w: (jnp.sin(p[0] * T) + BANDS[:, 1:] @ p[1:]) / w, SIZE - 1),
+    "a divisor of zero": (lambda p, w: jnp.exp(BANDS @ p) + jnp.minimum(w, w / 0.0), SIZE),
     "a matrix for each fit": (lambda p, w: jnp.exp(BANDS ** w[:, None] @ p), 0),
     "two functions": (lambda p, w: jnp.exp(BANDS @ p) + jnp.sin(BANDS[::-1] @ p), 0),
     "peaks": (lambda p, w: sum(jnp.exp(-((T - centre) ** 2)) for centre in p), 0),
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("model, members", MODELS.values(), ids=MODELS)
 def test_a_family_is_found_just_where_all_fits_share_it(model, members):
     def columns(p, w):
@@ -73,7 +104,7 @@ def test_a_family_is_found_just_where_all_fits_share_it(model, members):
     assert sum(column is None for column in rest) == members
     rows = iter(shared[0] if members else ())  # The first fit's must serve the second.
     found = [next(rows) * own[1] if column is None else column[1] for column in rest]
-    assert_allclose(np.transpose(found), jax.jacfwd(model)(p[1], w[1]), rtol=1e-12, atol=1e-15)
+    assert_allclose(np.transpose(found), jax.jacfwd(model)(p[1], jnp.asarray(w[1])), rtol=1e-12, atol=1e-15)
 
 
 def test_a_batch_with_a_family_has_scipys_parameters_and_errors():
@@ -96,6 +127,23 @@ def test_a_batch_with_a_family_has_scipys_parameters_and_errors():
         )
         assert_allclose(popt[k], expected[0], rtol=1e-5)
         assert_allclose(np.diag(pcov[k]), np.diag(expected[1]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("inner_axis", [None, 0])
+def test_a_robust_fit_with_a_fixed_parameter_under_two_vmaps_equals_those_alone(inner_axis):
+    rng = np.random.default_rng(0)
+    matrices = BANDS * rng.uniform(0.9, 1.1, (4, ROWS, SIZE))
+    data = np.exp(-BANDS.sum(axis=1) / 2) + 0.01 * rng.standard_t(2, (2, 4, ROWS))
+
+    def fit(y, matrix):
+        options = {"loss": "huber", "f_scale": 0.01, "fixed": np.arange(SIZE) == 2}
+        return jaxlm.least_squares(lambda p: jnp.exp(-(matrix @ p)) - y, np.full(SIZE, 0.5), **options)
+
+    given = matrices[0] if inner_axis is None else matrices
+    sol = jax.vmap(jax.vmap(fit, (0, inner_axis)), (0, None))(data, given)
+    assert sol.success.all()
+    for i, j in np.ndindex(2, 4):
+        assert_allclose(sol.x[i, j], fit(data[i, j], given if inner_axis is None else given[j]).x, rtol=1e-6)
 
 
 def test_a_pool_takes_a_family_in_one_matrix_product():
