@@ -227,7 +227,7 @@ class Objective(abc.ABC):
 
     @property
     def min_pooled(self) -> int:
-        """The smallest batch that a CPU gives a pool."""
+        """The fewest starts that a CPU gives a pool."""
         return _MIN_POOLED_INTEGRATORS if longest_while(self.program.jaxpr) >= _INTEGRATOR_EQUATIONS else 0
 
     @property

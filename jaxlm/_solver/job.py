@@ -14,6 +14,7 @@ from jax.sharding import AbstractMesh, PartitionSpec
 from jaxlm._fit import Lanes
 from jaxlm._jaxpr.placement import mesh_of, types_of
 from jaxlm._jaxpr.settings import unchecked
+from jaxlm._linalg.lanes import is_small
 from jaxlm._solver.loops import Batch, Level, run_alone, run_in_turn, run_pool
 from jaxlm._solver.stage import Stage
 
@@ -34,7 +35,7 @@ class Job:
       stages: each takes the records that the one before left waiting.
       lane_bytes: about how much memory a pass needs for one fit.
       pooled: whether the fits of a batch share a pool, or go in turn.
-      min_pooled: on a CPU, fewer fits than this go in turn anyway.
+      min_pooled: on a CPU, fewer starts of one problem than this go in turn anyway.
     """
 
     begin: Callable[[Any], Any]
@@ -85,7 +86,7 @@ class Job:
         wide = wide if jax.export.is_symbolic_dim(batch.count) else min(wide, batch.count)
         narrower = [width for width in narrower if _NARROWING * width <= wide]
         on_cpu = min(max(cached, _MIN_CPU_LANES), limit, stage.max_lanes, wide)
-        if isinstance(batch.count, int) and batch.count < self.min_pooled:
+        if is_small(batch.count, self.min_pooled - 1) and batch.shares_inputs:
             on_cpu = 1
         if on_cpu == wide or not self.pooled:
             return run(on_cpu)

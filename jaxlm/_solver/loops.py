@@ -48,6 +48,14 @@ class Batch:
     def count(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def shares_inputs(self) -> bool:
+        """Whether all are one problem, as from many starts."""
+        tree = jax.tree.structure(self.fits)
+        return not any(
+            any(jax.tree.leaves(jax.tree.unflatten(tree, level.mapped).inputs)) for level in self.levels
+        )
+
     def map(self, function: Callable[[Any], Any]) -> Any:
         """Return `function(fit)` for every fit, along one leading axis."""
         tree = jax.tree.structure(self.fits)

@@ -58,13 +58,16 @@ def test_a_small_batch_calls_a_solver_library_only_for_its_hard_fits():
     assert calls and all("SafeguardedStage" in line for line in calls)
 
 
-@pytest.mark.parametrize("terms, count, on_cpu", [(60, 64, 1), (60, 128, 128), (3, 64, 64)])
-def test_a_cpu_takes_a_few_fits_of_an_integrator_in_turn(monkeypatch, terms, count, on_cpu):
-    def residual(p):
+@pytest.mark.parametrize(
+    "terms, count, data_axis, on_cpu",
+    [(60, 64, None, 1), (60, 64, 0, 64), (60, 128, None, 128), (3, 64, None, 64)],
+)
+def test_a_cpu_takes_a_few_starts_of_an_integrator_in_turn(monkeypatch, terms, count, data_axis, on_cpu):
+    def residual(p, y):
         def advance(state):
             return sum(state * jnp.sin(k * p) for k in range(terms))
 
-        return jax.lax.while_loop(lambda state: state.sum() > 1, advance, p)
+        return jax.lax.while_loop(lambda state: state.sum() > 1, advance, p) - y
 
     widths = set()
 
@@ -75,7 +78,8 @@ def test_a_cpu_takes_a_few_fits_of_an_integrator_in_turn(monkeypatch, terms, cou
 
     monkeypatch.setattr(job, "run_pool", recording)
     monkeypatch.setattr(job, "run_in_turn", recording)
-    jax.make_jaxpr(jax.vmap(lambda x0: jaxlm.least_squares(residual, x0).x))(np.ones((count, 2)))
+    fits = jax.vmap(lambda x0, y: jaxlm.least_squares(residual, x0, (y,)).x, (0, data_axis))
+    jax.make_jaxpr(fits)(np.ones((count, 2)), 1.0 if data_axis is None else np.ones(count))
     assert widths == {on_cpu, count}  # An accelerator always has its pool.
 
 
