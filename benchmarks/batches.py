@@ -10,6 +10,7 @@ from benchmarks.report import figure, percent, table
 from tests.problems import batches
 
 OURS, DEFAULT, BOXED = "jaxlm", "jaxlm, default `ftol`", "jaxlm, idle bounds"
+WIDE = "jaxlm, wide vectors"
 
 
 class Result(NamedTuple):
@@ -31,6 +32,10 @@ def our_entries(workload, brief):
     entries = {OURS: contenders.jaxlm_lm(workload, ftol=workload.ftol)}
     if not brief:
         entries[DEFAULT] = contenders.jaxlm_lm(workload)
+        if jax.default_backend() == "cpu":
+            entries[WIDE] = contenders.jaxlm_lm(
+                workload, {"xla_cpu_prefer_vector_width": 512}, ftol=workload.ftol
+            )
         if workload.bounds is None:
             far = np.full(workload.starts.shape[1], 1e6, workload.dtype)
             entries[BOXED] = contenders.jaxlm_lm(workload, ftol=workload.ftol, bounds=(-far, far))
@@ -99,12 +104,12 @@ def overheads(results, floors):
     for name, found in results.items():
         passes = found[OURS].steps + 1  # the first pass evaluates the start
         least = 1e6 * floors[name] * passes
-        ratios = found[OURS].microseconds / least, multiple(found, DEFAULT), multiple(found, BOXED)
+        ratios = found[OURS].microseconds / least, *(multiple(found, each) for each in (DEFAULT, BOXED, WIDE))
         costs = 1e9 * floors[name], passes, least
         rows.append([name, *map(figure, costs), *(figure(ratio, "×") for ratio in ratios)])
     header = ["workload", "model and Jacobian, ns", "passes", "floor, µs", "jaxlm over floor"]
     return "jaxlm against its floor, and the time with other options over the time above:\n\n" + table(
-        [*header, "default `ftol`", "idle bounds"], rows
+        [*header, "default `ftol`", "idle bounds", "wide vectors"], rows
     )
 
 

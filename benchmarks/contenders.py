@@ -24,9 +24,9 @@ class Contender(NamedTuple):
     compile_seconds: float | None = None
 
 
-def _vmapped(fit_one, workload):
+def _vmapped(fit_one, workload, compiler_options=None):
     arguments = jax.device_put((workload.starts, workload.data))
-    program, seconds = measure.compiled(jax.vmap(fit_one), *arguments)
+    program, seconds = measure.compiled(jax.vmap(fit_one), *arguments, compiler_options=compiler_options)
     return Contender(lambda: program(*arguments), len(workload), seconds)
 
 
@@ -36,8 +36,8 @@ def jaxlm_fit(workload, **options):
     return lambda x0, y: jaxlm.least_squares(workload.residual, x0, (y,), **options)
 
 
-def jaxlm_lm(workload, **options):
-    return _vmapped(jaxlm_fit(workload, **options), workload)
+def jaxlm_lm(workload, compiler_options=None, **options):
+    return _vmapped(jaxlm_fit(workload, **options), workload, compiler_options)
 
 
 def optimistix_lm(workload, tolerance, solver="qr", max_steps=256):

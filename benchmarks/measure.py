@@ -66,9 +66,9 @@ def timed(call):
     return result, _clock() - begin
 
 
-def compiled(function, *arguments):
+def compiled(function, *arguments, compiler_options=None):
     """Return `jit(function)` compiled for these arguments, and the seconds to trace and compile it."""
-    return timed(lambda: jax.jit(function).lower(*arguments).compile())
+    return timed(lambda: jax.jit(function).lower(*arguments).compile(compiler_options))
 
 
 def race(calls):

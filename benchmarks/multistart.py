@@ -82,13 +82,14 @@ def ode(options):
     def residuals(rates):
         return jnp.ravel(problem.by_diffrax(rates) - counts)
 
-    def ours(starts):
+    def ours(starts, key=None):
         # SciPy's defaults, so that both sides stop by like rules.
-        found = jaxlm.multistart(residuals, starts, bounds=problem.BOX, ftol=1e-8, max_steps=400)
+        found = jaxlm.multistart(residuals, starts, bounds=problem.BOX, key=key, ftol=1e-8, max_steps=400)
         return jnp.where(found.solutions.success, found.solutions.cost, jnp.inf)
 
     program, compile_seconds = measure.compiled(ours, starts)
-    calls = {"jaxlm, Diffrax": lambda: program(starts)}
+    search = measure.compiled(functools.partial(ours, ODE_STARTS), key := jax.random.key(KEY))[0]
+    calls = {"jaxlm, Diffrax": lambda: program(starts), "jaxlm, Diffrax, its own starts": lambda: search(key)}
     if measure.wanted(options, "scipy"):
         value, jacobian = (measure.compiled(f, starts[0])[0] for f in (residuals, jax.jacfwd(residuals)))
         calls["SciPy, the same Diffrax model and its Jacobian, compiled"] = lambda: list(
