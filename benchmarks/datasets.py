@@ -65,6 +65,7 @@ def measure_here(folder, cores):
     begin = time.perf_counter()
     first_call = peak_during(lambda: many(starts[:BRIEF_COUNT], data[:BRIEF_COUNT]))[1] - before
     cold = time.perf_counter() - begin
+    many(starts, data)  # Longer data may have longer chunks, which are compiled anew.
     # What the compiler freed would otherwise be reused, and hide the work's own memory.
     getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
     results, peak = peak_during(lambda: many(starts, data))
