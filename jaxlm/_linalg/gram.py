@@ -20,9 +20,9 @@ _MAX_SUMS = 21
 _TILE = 3, 4
 # Among many lanes, more columns than this go to a matrix product: three times as fast at 21 on an H100.
 _MAX_WIDE_COLUMNS = 10
-# For one fit with up to this many entries in its columns' products, a matrix product takes longer to start
-# than the sums to run. Joining the columns for it also repeats a power or a sine in each.
-_MAX_FUSED_PRODUCTS = 2**12
+# For one fit with up to this many columns, and entries in their products, a matrix product takes longer to
+# start than the sums to run. Joining the columns for it also repeats a power or a sine in each.
+_MAX_FUSED_COLUMNS, _MAX_FUSED_PRODUCTS = 10, 2**12
 # XLA has no symmetric product. From this size on, taking the blocks of one triangle saves a third.
 _MIN_BLOCKED, _BLOCKS = 512, 4
 
@@ -33,7 +33,7 @@ def gram(columns: Sequence[Array] | Array) -> Array:
         return _product(columns)
     if columns[0].ndim == 1:
         products = len(columns) ** 2 * columns[0].shape[0]
-        is_few = len(columns) <= _MAX_WIDE_COLUMNS and is_small(products, _MAX_FUSED_PRODUCTS)
+        is_few = len(columns) <= _MAX_FUSED_COLUMNS and is_small(products, _MAX_FUSED_PRODUCTS)
         return _symmetric(_fused_sums, columns) if is_few else _product(columns)
     limit, sums = (
         (_MAX_WIDE_COLUMNS, _plain_sums) if is_wide(columns[0].shape[1]) else (SMALL, _lanewise_sums)

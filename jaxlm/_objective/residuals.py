@@ -48,7 +48,7 @@ from jaxlm._tolerances import LAST_PLACES
 # Along each direction, the derivative of a user's Jacobian is as large as that Jacobian. Where all of them
 # would hold more numbers than this, they are taken in turn: 4,000 by 1,000 would need 32 GB.
 _MAX_JACOBIAN_DERIVATIVES = 2**20
-# Fewer columns than this are quicker summed along the lanes, even if they are a family.
+# Looking for a family takes another trace. A smaller one saves a third at best, so it is not sought.
 _MIN_FAMILY = 6
 
 
