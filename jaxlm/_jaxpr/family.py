@@ -42,15 +42,16 @@ class _Varying(NamedTuple):
 def split_family(function: Callable[..., Any], mapped: Any, least: int, *arguments: Any) -> Split:
     """Return the columns `function(*arguments)`, with their largest family apart if it has `least` members.
 
-    `mapped` tells for each leaf of the arguments whether it differs between fits.
+    `mapped` tells for each leaf of the arguments whether it differs between fits. The last column gives
+    the cost, and is never a member: a NaN there must mean that the function is NaN.
     """
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(mapped), strict=True)
     results = interpret(jaxpr, [_whole(leaf) if varies else leaf for leaf, varies in pairs], _Factoring())
     columns = jax.tree.unflatten(jax.tree.structure(shapes), map(_value, results))
-    factors = [_factors(result) for result in results]
+    factors = [*map(_factors, results[:-1]), (None, object())]
     chosen, count = collections.Counter(id(own) for _, own in factors).most_common(1)[0]
-    if count < least:  # So it is for columns that come as one array.
+    if count < least:  # Columns that come as one array count as one.
         return Split(columns)
     members, ones = [(shared, own) for shared, own in factors if id(own) == chosen], jnp.ones_like(columns[0])
     return Split(

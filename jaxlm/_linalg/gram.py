@@ -42,14 +42,22 @@ def gram(columns: Sequence[Array] | Array) -> Array:
 
 
 def gram_with_family(columns: Sequence[Array | None], shared: Array, own: Array) -> Array:
-    """Do what `gram` does, where each None is the next row of `shared`, shape (f, m), times `own`."""
+    """Do what `gram` does, where each None is the next row of `shared`, shape (f, m), times `own`.
+
+    Where the factors leave the range that the columns keep, the diagonal has a NaN, which hands the fit on.
+    """
     members = [place for place, column in enumerate(columns) if column is None]
     others = {place: column for place, column in enumerate(columns) if column is not None}
     # Without the barrier XLA would fold the products of constant rows, which is slow.
     rows, own, shares = _balanced(lax.optimization_barrier(shared), own)
     times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
     left, right = np.tril_indices(len(members))
-    parts = [times(rows[left] * rows[right], own * own) * shares[left] * shares[right]]
+    info, squares = jnp.finfo(own.dtype), own * own
+    sums = times(rows[left] * rows[right], squares)
+    # Products of faint entries underflow. Above this, no sum has lost more than its rounding to that.
+    least = times(jnp.where((rows != 0) & (rows * rows < info.tiny), info.tiny / info.eps**2, 0), squares)
+    sums = jnp.where((left == right)[:, None] & (sums < least[left]), jnp.nan, sums)
+    parts = [sums * shares[left] * shares[right]]
     parts += [times(rows, own * column) * shares for column in others.values()]
     pairs = [(members[i], members[j]) for i, j in zip(left, right, strict=True)]
     pairs += [(member, place) for place in others for member in members]
@@ -60,16 +68,16 @@ def gram_with_family(columns: Sequence[Array | None], shared: Array, own: Array)
 
 
 def _balanced(shared: Array, own: Array) -> tuple[Array, Array, Array]:
-    """Return three factors of a family, whose squares are in range wherever those of its columns are.
+    """Return three factors of a family, of which the first and the last are at most 1.
 
-    `own` gets the size of the largest member at each residual. The last is each member's share of that.
+    `own` gets the size of the largest member at each residual. The last is each member's largest share of it.
     """
 
     def sizes(rows: Array, axis: int) -> Array:
         return jnp.max(jnp.where(jnp.isfinite(rows), jnp.abs(rows), 0), axis)[:, None]
 
     heights = sizes(shared, 0)
-    # Beside so large a factor, the other may underflow where the column would not. NaN hands the fit on.
+    # Beside so large a factor, the other may underflow where the column would not.
     is_lopsided = jnp.maximum(heights, jnp.abs(own)) > float(jnp.finfo(own.dtype).tiny) ** -0.5
     rows = shared / jnp.where(heights > 0, heights, 1).T
     shares = sizes(rows, 1)

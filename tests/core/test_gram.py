@@ -73,6 +73,60 @@ def test_a_factor_that_underflows_by_itself_gives_no_false_success():
         assert cost <= 1.001 * polished.cost
 
 
+@pytest.mark.parametrize("decades", [4, 12])
+def test_a_family_of_unlike_members_is_right_or_nan_on_its_diagonal(decades):
+    rng, answered = np.random.default_rng(0), 0
+    for _ in range(100):
+        sizes = 10 ** rng.uniform(-decades, decades, (6, 1)) * (rng.random((6, ROWS)) < 0.5)
+        shared, own = np.float32(rng.normal(size=sizes.shape) * sizes), np.float32(rng.normal(size=(ROWS, 1)))
+        found = jax.jit(gram_with_family)([None] * 6, shared, own)
+        if not np.isnan(np.trace(found)):
+            assert_is_gram(found, shared[..., None] * own, "float32")
+            answered += 1
+    assert answered >= (100 if decades == 4 else 50)
+
+
+def test_a_family_answers_despite_faint_tails_and_a_member_that_is_masked():
+    shared, own = np.float32([[1, 1e-25, 0], [1e-25, 1, 0], [0, 0, 1]]), np.float32([[1], [2], [0]])
+    assert_is_gram(gram_with_family([None] * 3, shared, own), shared[..., None] * own, "float32")
+
+
+def test_neighbours_in_very_different_units_get_the_right_errors():
+    rng, units = np.random.default_rng(0), np.array([1, 1, 1e10, 1e-10, 1, 1])
+    hats = np.maximum(0, 1 - 5 * np.abs(np.linspace(0, 1, 61)[:, None] - np.linspace(0, 1, 6))).round(6)
+    data = np.float32(np.exp(-rng.uniform(0.3, 1, (8, 6)) @ hats.T) + 0.005 * rng.normal(size=(8, 61)))
+
+    def model(matrix, *p):
+        return jnp.exp(-(matrix @ jnp.stack(p)))
+
+    def fit(y):
+        found = jaxlm.curve_fit(model, np.float32(hats * units), y, np.float32(0.5 / units))
+        return found.popt, found.pcov, found.success
+
+    popt, pcov, success = jax.device_get(jax.jit(jax.vmap(fit))(data))
+    assert success.all()
+    for x, covariance, y in zip(popt, pcov, data, strict=True):
+        expected = scipy.optimize.curve_fit(lambda a, *p: np.exp(-(a @ p)), hats, y, np.full(6, 0.5))
+        assert_allclose(x * units, expected[0], rtol=1e-3)
+        assert_allclose(np.diag(covariance) * units**2, np.diag(expected[1]), rtol=1e-2)
+
+
+def test_residuals_that_share_a_lopsided_factor_with_their_columns_are_finite():
+    waves = np.float32(np.cos(np.pi * np.arange(1, 7) * np.linspace(-1, 1, 40)[:, None]))
+    weights = np.random.default_rng(0).uniform(0.5, 1, (8, 40))
+
+    def fit(faint):
+        return jaxlm.least_squares(lambda p: 1e20 * (faint * jnp.exp(waves @ p)), np.full(6, 0.1, "float32"))
+
+    sol = jax.jit(jax.vmap(fit))(np.float32(1e-20 * weights))
+    assert sol.success.all()
+    for cost, w in zip(sol.cost, weights, strict=True):
+        expected = scipy.optimize.minimize(
+            lambda p, w=w: np.sum((w * np.exp(waves @ p)) ** 2) / 2, np.zeros(6)
+        )
+        assert_allclose(cost, expected.fun, rtol=1e-4)
+
+
 def test_a_member_of_a_family_that_is_nan_spoils_no_other():
     shared, own = np.array([[np.nan, 1.0], [2.0, 3.0]]), np.array([[1.0], [2.0]])
     assert_allclose(gram_with_family([None, None], shared, own)[1, 1], 40)
@@ -96,14 +150,15 @@ MODELS = {
 @pytest.mark.parametrize("model, members", MODELS.values(), ids=MODELS)
 def test_a_family_is_found_just_where_all_fits_share_it(model, members):
     def columns(p, w):
-        return value_and_columns(lambda p: model(p, w), p)[1]
+        value, columns = value_and_columns(lambda p: model(p, w), p)
+        return [*columns, value]
 
     rng = np.random.default_rng(0)
     p, w = rng.uniform(0.2, 1, (2, SIZE)), rng.uniform(0.5, 2, (2, ROWS))
     rest, shared, own = jax.jit(jax.vmap(lambda *each: split_family(columns, (True, True), 4, *each)))(p, w)
     assert sum(column is None for column in rest) == members
     rows = iter(shared[0] if members else ())  # The first fit's must serve the second.
-    found = [next(rows) * own[1] if column is None else column[1] for column in rest]
+    found = [next(rows) * own[1] if column is None else column[1] for column in rest[:-1]]
     assert_allclose(np.transpose(found), jax.jacfwd(model)(p[1], jnp.asarray(w[1])), rtol=1e-12, atol=1e-15)
 
 
