@@ -1,5 +1,6 @@
 """`batch` on ten million spots from a memory-mapped file: its memory, and its rate on one core and on two."""
 
+import contextlib
 import ctypes
 import json
 import os
@@ -13,7 +14,7 @@ from pathlib import Path
 
 COUNT = 10_000_000
 BRIEF_COUNT = 1_000_000
-ROUNDS = 2
+ROUNDS = 5
 
 
 def private_bytes():
@@ -39,7 +40,8 @@ def peak_during(call):
 
 
 def measure_here(folder, cores):
-    """Print the figures of this process, which must be pinned before JAX sizes its thread pools."""
+    """Print the figures of this process, and then its rate for each line that it reads."""
+    # Before JAX sizes its thread pools.
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-int(cores) :])
     import jax
     import numpy as np
@@ -74,9 +76,27 @@ def measure_here(folder, cores):
         "compiling": first_call,
         "working": peak - before - sum(result.nbytes for result in results),
         "success": results[2].mean(),
-        "rate": max(rate(data) for _ in range(ROUNDS)),
+        "background": rate(np.broadcast_to(np.float32("nan"), data.shape)),
     }
-    print(json.dumps(figures | {"background": rate(np.broadcast_to(np.float32("nan"), data.shape))}))
+    print(json.dumps(figures), flush=True)
+    for _ in sys.stdin:
+        print(rate(data), flush=True)
+
+
+def measure_in_turn(folder):
+    """Return the figures for each number of cores. The processes take turns, since the machine drifts."""
+    environment, figures, processes = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}, {}, {}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with contextlib.ExitStack() as stack:
+        for cores in (1, 2)[: len(os.sched_getaffinity(0))]:
+            command = [sys.executable, "-m", __name__, folder, str(cores)]
+            processes[cores] = stack.enter_context(subprocess.Popen(command, env=environment, **pipes))
+            figures[cores] = json.loads(processes[cores].stdout.readline()) | {"rate": 0.0}
+        for _ in range(ROUNDS):
+            for cores, process in processes.items():
+                print(file=process.stdin, flush=True)
+                figures[cores]["rate"] = max(figures[cores]["rate"], float(process.stdout.readline()))
+    return figures
 
 
 def write_files(folder, count):
@@ -98,13 +118,10 @@ def run(options):
     if sys.platform != "linux":
         measure.notice("Skipping batch: pinning cores and reading memory need Linux.")
         return ""
-    count, figures = BRIEF_COUNT if options.brief else COUNT, {}
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+    count = BRIEF_COUNT if options.brief else COUNT
     with tempfile.TemporaryDirectory() as folder:
         write_files(folder, count)
-        for cores in (1, 2)[: len(os.sched_getaffinity(0))]:
-            command = [sys.executable, "-m", __name__, folder, str(cores)]
-            figures[cores] = json.loads(subprocess.check_output(command, env=environment))
+        figures = measure_in_turn(folder)
     rows = [
         [
             cores,
