@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlm._linalg.lanes import select
+
 
 class Box(NamedTuple):
     """Bounds, each shaped like x. A parameter whose bounds are equal is fixed."""
@@ -62,7 +64,7 @@ Region = Box | Unbounded
 
 def typical_size(x: Array, start: Array) -> Array:
     """Return the size of each parameter. A start at zero gives none, so 1 serves."""
-    return jnp.maximum(jnp.abs(x), jnp.where(start == 0, 1, jnp.abs(start)))
+    return jnp.maximum(jnp.abs(x), select(start == 0, 1, jnp.abs(start)))
 
 
 def bound_offset(x: Array, typical: Array) -> Array:

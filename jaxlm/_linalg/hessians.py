@@ -15,6 +15,7 @@ from jaxlm._linalg.lanes import (
     matvec,
     on_diagonal,
     outer,
+    select,
     total,
     transpose,
     vecmat,
@@ -67,9 +68,9 @@ class Dense(NamedTuple):
         """Invert A + diag(shift) over the free parameters. `rounding` is A's relative error."""
         squares = self.diagonal() + shift
         # A diagonal entry that is not positive turns into NaN, and so fails the test below.
-        root = jnp.sqrt(jnp.where(free, jnp.where(squares > 0, squares, jnp.nan), jnp.inf))
+        root = jnp.sqrt(select(free, select(squares > 0, squares, jnp.nan), jnp.inf))
         scale = 1 / root
-        inverse = definite_inverse(jnp.where(on_diagonal(self.matrix), 1, self.matrix * outer(scale)))
+        inverse = definite_inverse(select(on_diagonal(self.matrix), 1, self.matrix * outer(scale)))
         definite = every(diagonal(inverse) * rounding + 0 * scale < MAX_INVERSE_ERROR)
         return DenseInverse(scale, root, inverse, definite)
 
@@ -102,8 +103,8 @@ class Triangular(NamedTuple):
         return dot(scale**2, self.diagonal())
 
     def invert(self, free: Array, shift: Array, rounding: float) -> TriangularInverse:
-        scale = jnp.where(free, 1 / jnp.sqrt(self.diagonal() + shift), 0)
-        damping = diagonal_matrix(jnp.where(free, jnp.sqrt(shift) * scale, 1))
+        scale = select(free, 1 / jnp.sqrt(self.diagonal() + shift), 0)
+        damping = diagonal_matrix(select(free, jnp.sqrt(shift) * scale, 1))
         root = triangular_inverse(
             triangular_factor(transpose(jnp.concatenate([self.factor * scale, damping])))
         )
@@ -167,16 +168,16 @@ class Factored(NamedTuple):
         """Diagonalise A over the free parameters, or over all, with x measured in `x_unit`."""
 
         def finite(matrix: Array) -> Array:
-            return jnp.where(jnp.isfinite(matrix), matrix, 0)
+            return select(jnp.isfinite(matrix), matrix, 0)
 
-        x_unit = x_unit if free is None else jnp.where(free, x_unit, 0)
+        x_unit = x_unit if free is None else select(free, x_unit, 0)
         factor, second, ratio = self.factor, self.second, self.second_scale * x_unit
         factor = None if factor is None else finite(factor * (self.factor_scale * x_unit))
         second = None if second is None else finite(second * ratio[:, None] * ratio[None])
         values, squares, vectors = spectrum(factor, second)
         if free is not None:
             # The parameters that are not free span a null space, which may be mixed with a true one.
-            inside = total(jnp.where(free[:, None], vectors, 0) ** 2) > 1 / (2.0 * values.shape[0])
-            values, vectors = jnp.where(inside, values, 1), jnp.where(inside, vectors, 0)
+            inside = total(select(free[:, None], vectors, 0) ** 2) > 1 / (2.0 * values.shape[0])
+            values, vectors = select(inside, values, 1), select(inside, vectors, 0)
         second_norm = 0.0 if second is None else jnp.sqrt(jnp.sum(second**2, axis=(0, 1)))
         return Eigenbasis(vectors * x_unit[:, None], values, squares, second_norm)

@@ -22,6 +22,8 @@ _SHORT = 1024
 CPU_LANES = 512
 # On an accelerator a loop over up to this many parameters is unrolled, which lets XLA fuse its turns.
 _UNROLLED = 8
+# One fit's sums of up to this many terms are written out. Longer ones gain less, and take longer to compile.
+_WRITTEN_OUT = 8
 
 
 def is_wide(lanes: Any) -> bool:
@@ -52,7 +54,7 @@ def total(terms: Array) -> Array:
 
 
 def totals(*terms: Array) -> tuple[Array, ...]:
-    """Sum several arrays over their first axis, in one kernel. For a mask, tell whether any entry holds.
+    """Sum several arrays over their first axis, in one kernel or none. For a mask, tell whether any holds.
 
     On a CPU, XLA compiles a kernel for every array that it stores, at about 20 ms each. A variadic
     reduction is its only kernel with many results.
@@ -61,7 +63,14 @@ def totals(*terms: Array) -> tuple[Array, ...]:
     arrays = [term if term.shape == shape else jnp.broadcast_to(term, shape) for term in terms]
     if not is_small(shape[0], _SHORT):
         return tuple((jnp.any if array.dtype == bool else jnp.sum)(array, axis=0) for array in arrays)
+    if len(shape) == 1 and 0 < shape[0] <= _WRITTEN_OUT:
+        # On every call, XLA allocates for each operand of each reduction: a fifth of a small fit's time.
+        return tuple(functools.reduce(_add_or_join, jnp.unstack(array)) for array in arrays)
     return reduce_each(arrays, lax.add)
+
+
+def _add_or_join(left: Array, right: Array) -> Array:
+    return lax.bitwise_or(left, right) if left.dtype == bool else lax.add(left, right)
 
 
 def peaks(terms: Array) -> Array:

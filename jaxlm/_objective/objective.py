@@ -188,8 +188,8 @@ class Objective(abc.ABC):
     def dense_model(self, lanes: Lanes, x: Array, cost: Array, grad: Array, matrix: Array) -> QuadraticModel:
         """Return a model in which a fixed parameter's derivatives, which may well be NaN, do no harm."""
         fixed = lanes.fit.inputs.box.fixed(x)
-        grad = jnp.where(fixed & ~jnp.isfinite(grad), 0, grad)
-        matrix = jnp.where(fixed[:, None] | fixed[None], 0, matrix)
+        grad = select(fixed & ~jnp.isfinite(grad), 0, grad)
+        matrix = select(fixed[:, None] | fixed[None], 0, matrix)
         return QuadraticModel(x, cost, grad, Dense(matrix))
 
     def blank_model(self, x: Array) -> QuadraticModel:

@@ -109,10 +109,10 @@ def report(
     verbose: bool,
 ) -> Record:
     """Enter a pass in the history, and print it if asked. `tried` marks the lanes that tried `step`."""
-    damping = jnp.where(tried, step.damping, jnp.nan)
+    damping = select(tried, step.damping, jnp.nan)
     if verbose:
         jax.debug.callback(_print, lanes.number, live, record.steps, record.cost, damping, tried, accepted)
-    return record.logged(live, damping, accepted, jnp.where(tried, step.mode, 0))
+    return record.logged(live, damping, accepted, select(tried, step.mode, 0))
 
 
 def _print(number: Any, live: Any, *columns: Any) -> None:

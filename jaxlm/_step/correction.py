@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxlm._box import Region
 from jaxlm._linalg.hessians import Dense
-from jaxlm._linalg.lanes import inner, largest, totals
+from jaxlm._linalg.lanes import inner, largest, select, totals
 from jaxlm._objective.objective import QuadraticModel
 
 # The wall is made of the directions whose curvature is over this share of the greatest.
@@ -23,7 +23,7 @@ def down_the_wall(model: QuadraticModel, box: Region, size: Array) -> tuple[Arra
     wall depends on it.
     """
     hessian, free = model.hessian, ~box.touches(model.x)
-    unit = size / largest(jnp.where(free, hessian.norms * size, 0))
+    unit = size / largest(select(free, hessian.norms * size, 0))
     factor, grad = hessian.factor * (hessian.factor_scale * unit), model.grad * unit
     step = -Dense(inner(factor, factor)).invert(free, jnp.full_like(grad, _WALL_CURVATURE), 0).solve(grad)
     return box.clip(model.x + step * unit), totals(-grad * step / 2)[0]

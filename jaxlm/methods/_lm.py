@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlm._linalg.arrow import Arrow
-from jaxlm._linalg.lanes import SMALL, is_small, norm, totals
+from jaxlm._linalg.lanes import SMALL, is_small, norm, select, totals
 from jaxlm._step.direct import Cholesky
 from jaxlm._step.subproblem import Ellipsoid, Step, Subproblem, Trial
 from jaxlm._tolerances import MIN_GAIN_RATIO
@@ -79,12 +79,12 @@ class LM(Method):
 
     def _init(self, subproblem: Subproblem) -> _State:
         size, slope = totals(
-            jnp.where(subproblem.free, subproblem.norms * subproblem.model.x, 0) ** 2,
+            select(subproblem.free, subproblem.norms * subproblem.model.x, 0) ** 2,
             (subproblem.grad / subproblem.positive(subproblem.norms)) ** 2,
         )
-        radius = self.radius * jnp.sqrt(jnp.where(size > _TINY_START**2 * slope, size, slope))
+        radius = self.radius * jnp.sqrt(select(size > _TINY_START**2 * slope, size, slope))
         x = subproblem.model.x
-        origin = jnp.where(x == 0, float(jnp.finfo(x.dtype).eps) ** _ZERO_START_POWER, jnp.abs(x))
+        origin = select(x == 0, float(jnp.finfo(x.dtype).eps) ** _ZERO_START_POWER, jnp.abs(x))
         return _State(radius, subproblem.norms, origin, jnp.zeros_like(radius))
 
     def _region(self, state: _State, subproblem: Subproblem) -> tuple[_State, Ellipsoid]:
@@ -94,7 +94,7 @@ class LM(Method):
         # Every group may stride at once. Otherwise 5,000 curves took 317 steps.
         together, evened = subproblem.copies**0.5, scale
         if not isinstance(subproblem.model.hessian, Arrow) and not is_small(size.shape[0]):
-            together = jnp.where(subproblem.is_singular(), _crowding(scale), 1)
+            together = select(subproblem.is_singular(), _crowding(scale), 1)
             evened = _evened(scale, together)
         damped = subproblem.positive(jnp.maximum(evened, per_size / (_STRIDE * together)))
         undamped = jnp.maximum(scale, per_size / (_UNDAMPED_STRIDE * together)) / (1 + _SLACK)
@@ -107,11 +107,11 @@ class LM(Method):
     def _update(self, state: _State, trial: Trial) -> tuple[_State, Array]:
         accepted = trial.gain_ratio > MIN_GAIN_RATIO
         change = jnp.clip(jnp.sqrt(_SHORTFALL / jnp.maximum(1 - trial.gain_ratio, 0)), 0.5, _MAX_GROWTH)
-        steered = jnp.fmax(change * trial.tried.length, jnp.where(change > 1, state.radius, 0))
+        steered = jnp.fmax(change * trial.tried.length, select(change > 1, state.radius, 0))
         # The minimum of the parabola through both costs and the first slope.
-        shrink = jnp.fmin(jnp.fmax(trial.descent / (2 * (trial.descent - trial.reduction)), 0.1), 0.5)
-        radius = jnp.where(accepted, steered, shrink * jnp.fmin(state.radius, trial.tried.length))
-        scale = jnp.where(accepted, _MEMORY * state.scale, state.scale)
+        shrink = jnp.minimum(jnp.fmax(trial.descent / (2 * (trial.descent - trial.reduction)), 0.1), 0.5)
+        radius = select(accepted, steered, shrink * jnp.fmin(state.radius, trial.tried.length))
+        scale = select(accepted, _MEMORY * state.scale, state.scale)
         return state._replace(
             radius=radius, scale=scale, damping=trial.tried.damping * state.radius / radius
         ), accepted
@@ -130,5 +130,5 @@ class _MatrixFreeLM(Nielsen):
         value = state.damping.value / jnp.where(
             jnp.abs(trial.gain_ratio - 1) < _CLOSE_PREDICTION, _MAX_GROWTH, 1
         )
-        damping = state.damping._replace(value=value).after(jnp.where(accepted, trial.gain_ratio, 0))
+        damping = state.damping._replace(value=value).after(select(accepted, trial.gain_ratio, 0))
         return NielsenState(damping, jnp.where(accepted, _MATRIX_FREE_MEMORY, 1) * state.scale), accepted

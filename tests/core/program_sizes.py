@@ -1,4 +1,4 @@
-"""Print the equations and kernels of a three-parameter decay's programs."""
+"""Print the equations, kernels and reductions of a three-parameter decay's programs."""
 
 import functools
 import json
@@ -19,9 +19,11 @@ def fit(x0, y, bounds=None):
 
 def size(function, *batch):
     traced = jax.jit(function).trace(np.ones((*batch, 3)), np.ones((*batch, 50)))
+    compiled = traced.lower().compile().as_text()
     return {
         "equations": len(list(equations(traced.jaxpr))),
-        "kernels": traced.lower().compile().as_text().count(" fusion("),
+        "kernels": compiled.count(" fusion("),
+        "reductions": compiled.count(" reduce("),
     }
 
 

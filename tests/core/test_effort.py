@@ -94,7 +94,8 @@ def test_the_programs_are_small():
         check=True,
     )
     sizes = json.loads(done.stdout)
-    limits = {"one fit": (2650, 310), "bounded": (3150, 385), "batch": (6700, 405)}
+    limits = {"one fit": (2650, 295), "bounded": (3150, 370), "batch": (6700, 400)}
+    assert 0 < sizes["one fit"]["reductions"] <= 55, sizes  # XLA allocates for each on every call.
     for name, (max_equations, max_kernels) in limits.items():
         assert 0 < sizes[name]["equations"] <= max_equations and 0 < sizes[name]["kernels"] <= max_kernels, (
             sizes

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxlm._linalg.factor import definite_root
+from jaxlm._linalg.lanes import totals
 from jaxlm._linalg.spectrum import spectrum
 
 decompose = jax.jit(spectrum)
@@ -81,3 +82,21 @@ def test_a_root_inverts_as_numpy_does(size, lanes):
     matrix = factors.mT @ factors
     root = jax.jit(definite_root)(np.moveaxis(matrix, 0, -1) if lanes else matrix)
     assert_allclose(np.einsum("ik...,jk...->...ij", root, root), np.linalg.inv(matrix), atol=1e-9)
+
+
+@pytest.mark.parametrize("length", [0, 1, 2, 8, 9])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_totals_of_one_fit_agree_with_numpy(length, dtype):
+    numbers = np.random.default_rng(length).normal(size=length).astype(dtype)
+    last = np.arange(length) == length - 1
+    terms = (
+        numbers,
+        np.where(last, np.nan, numbers),
+        np.where(last, np.inf, numbers),
+        last.astype(np.int32) + 2,
+    )
+    masks = last, last & False, last | True
+    found = jax.jit(totals)(*terms, *masks)
+    expected = [term.sum(dtype=term.dtype) for term in terms] + [mask.any() for mask in masks]
+    for got, want in zip(found, expected, strict=True):
+        assert_allclose(got, want, rtol=0, atol=16 * np.finfo(dtype).eps, strict=True)
