@@ -23,7 +23,7 @@ class Split(NamedTuple):
     Attributes:
       columns: with None in place of those of the family.
       shared: a row for each of those, equal in all fits. None if there is no family.
-      own: the vector that multiplies each row.
+      own: the vector that multiplies each row. It has NaN where the factors cannot stand for the columns.
     """
 
     columns: Any
@@ -31,12 +31,27 @@ class Split(NamedTuple):
     own: Array | None = None
 
 
+class _Factor(NamedTuple):
+    """A product, taken in another order than the model's, and so at risk of an underflow that it has not.
+
+    Attributes:
+      value: the product.
+      lost: a bound on what underflow took from it, in units of the least normal number. None if nothing.
+    """
+
+    value: Any
+    lost: Any = None
+
+
+_ONE = _Factor(1)
+
+
 class _Varying(NamedTuple):
     """A value that differs between fits. It equals `shared * own`, and `shared` may be None for 1."""
 
     value: Array
-    shared: Any
-    own: Array
+    shared: _Factor | None
+    own: _Factor
 
 
 def split_family(function: Callable[..., Any], mapped: Any, least: int, *arguments: Any) -> Split:
@@ -49,20 +64,36 @@ def split_family(function: Callable[..., Any], mapped: Any, least: int, *argumen
     pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(mapped), strict=True)
     results = interpret(jaxpr, [_whole(leaf) if varies else leaf for leaf, varies in pairs], _Factoring())
     columns = jax.tree.unflatten(jax.tree.structure(shapes), map(_value, results))
-    factors = [*map(_factors, results[:-1]), (None, object())]
+    factors: list[tuple[Any, Any]] = [*map(_factors, results[:-1]), (None, object())]
     chosen, count = collections.Counter(id(own) for _, own in factors).most_common(1)[0]
     if count < least:  # Columns that come as one array count as one.
         return Split(columns)
-    members, ones = [(shared, own) for shared, own in factors if id(own) == chosen], jnp.ones_like(columns[0])
+    members = [(shared, own) for shared, own in factors if id(own) == chosen]
+    rows = _Factor(*map(jnp.stack, zip(*(_filled(shared, columns[0]) for shared, _ in members), strict=True)))
     return Split(
         [None if id(own) == chosen else column for column, (_, own) in zip(columns, factors, strict=True)],
-        jnp.stack([_times(ones, shared) for shared, _ in members]),
-        _times(ones, members[0][1]),
+        rows.value,
+        _checked_own(rows, _filled(members[0][1], columns[0])),
     )
 
 
+def _checked_own(shared: _Factor, own: _Factor) -> Array:
+    """Return `own`, with NaN where underflow took more from a column than its square would lose."""
+
+    def largest(rows: Array) -> Array:
+        return jnp.max(jnp.where(jnp.isnan(rows), 0, jnp.abs(rows)), axis=0)
+
+    lost = largest(shared.lost) * jnp.abs(own.value) + own.lost * largest(shared.value)
+    return jnp.where(lost > float(jnp.finfo(lost.dtype).tiny) ** -0.5, jnp.nan, own.value)
+
+
+def _filled(factor: _Factor | None, like: Array) -> _Factor:
+    value, lost = factor or _ONE
+    return _Factor(jnp.full_like(like, value), jnp.full_like(like, 0 if lost is None else lost))
+
+
 def _whole(value: Array) -> _Varying:
-    return _Varying(value, None, value)
+    return _Varying(value, None, _Factor(value))
 
 
 def _value(operand: Any) -> Any:
@@ -70,19 +101,33 @@ def _value(operand: Any) -> Any:
 
 
 def _factors(operand: Any) -> tuple[Any, Any]:
-    return operand[1:] if isinstance(operand, _Varying) else (operand, None)
+    return operand[1:] if isinstance(operand, _Varying) else (_Factor(operand), None)
 
 
-def _times(left: Any, right: Any) -> Any:
-    return right if left is None else left if right is None else jnp.multiply(left, right)
+def _rounded(value: Array, *carried: tuple[_Factor, Any]) -> _Factor:
+    """Return a result that may underflow. `carried` has each operand, and the result's slope in it."""
+    flushed = (jnp.abs(value) < jnp.finfo(value.dtype).tiny).astype(value.dtype)
+    return _Factor(value, sum((of.lost * jnp.abs(by) for of, by in carried if of.lost is not None), flushed))
 
 
-def _over(left: Any, right: Any) -> Any:
-    return left if right is None else jnp.divide(1 if left is None else left, right)
+def _times(left: _Factor | None, right: _Factor | None) -> _Factor | None:
+    if left is None or right is None:
+        return left or right
+    return _rounded(jnp.multiply(left.value, right.value), (left, right.value), (right, left.value))
 
 
-def _plus(left: Any, right: Any) -> Any:
-    return (1 if left is None else left) + (1 if right is None else right)
+def _over(left: _Factor | None, right: _Factor | None) -> _Factor | None:
+    if right is None:
+        return left
+    inverse = jnp.divide(1, right.value)
+    # The slope is the square of the inverse, which by itself may overflow.
+    relative = right if right.lost is None else right._replace(lost=right.lost * jnp.abs(inverse))
+    return _times(left, _rounded(inverse, (relative, inverse)))
+
+
+def _plus(left: _Factor | None, right: _Factor | None) -> _Factor:
+    left, right = left or _ONE, right or _ONE
+    return _rounded(jnp.add(left.value, right.value), (left, 1), (right, 1))
 
 
 _COMBINE = {names.MUL: _times, names.DIV: _over, names.ADD: _plus, names.ADD_ANY: _plus}
@@ -102,10 +147,11 @@ class _Factoring:
             return list(map(_whole, results))
         shared, own = zip(*map(_factors, operands), strict=True)
         if name == names.NEG:
-            return [_Varying(results[0], _times(shared[0], -1), own[0])]
+            value, lost = shared[0] or _ONE
+            return [_Varying(results[0], _Factor(-value, lost), own[0])]
         if (combine := _COMBINE[name]) is not _plus:
             return [_Varying(results[0], combine(*shared), self._once(combine, *own))]
-        if shared[0] is shared[1] is not None:  # As in the derivative of tanh.
+        if all(shared) and shared[0].value is shared[1].value:  # As in the derivative of tanh.
             return [_Varying(results[0], shared[0], self._once(_plus, *own))]
         return [_whole(results[0])]
 

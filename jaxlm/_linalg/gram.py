@@ -44,7 +44,7 @@ def gram(columns: Sequence[Array] | Array) -> Array:
 def gram_with_family(columns: Sequence[Array | None], shared: Array, own: Array) -> Array:
     """Do what `gram` does, where each None is the next row of `shared`, shape (f, m), times `own`.
 
-    Where the factors leave the range that the columns keep, the diagonal has a NaN, which hands the fit on.
+    Where the factors leave the range that the columns keep, the diagonal has a NaN.
     """
     members = [place for place, column in enumerate(columns) if column is None]
     others = {place: column for place, column in enumerate(columns) if column is not None}
@@ -77,11 +77,9 @@ def _balanced(shared: Array, own: Array) -> tuple[Array, Array, Array]:
         return jnp.max(jnp.where(jnp.isfinite(rows), jnp.abs(rows), 0), axis)[:, None]
 
     heights = sizes(shared, 0)
-    # Beside so large a factor, the other may underflow where the column would not.
-    is_lopsided = jnp.maximum(heights, jnp.abs(own)) > float(jnp.finfo(own.dtype).tiny) ** -0.5
     rows = shared / jnp.where(heights > 0, heights, 1).T
     shares = sizes(rows, 1)
-    return rows / jnp.where(shares > 0, shares, 1), jnp.where(is_lopsided, jnp.nan, own * heights), shares
+    return rows / jnp.where(shares > 0, shares, 1), own * heights, shares
 
 
 def gram_of_groups(columns: Sequence[Array]) -> Array:

@@ -111,6 +111,49 @@ def test_neighbours_in_very_different_units_get_the_right_errors():
         assert_allclose(np.diag(covariance) * units**2, np.diag(expected[1]), rtol=1e-2)
 
 
+def test_an_underflow_that_a_later_factor_would_lift_spoils_no_error():
+    rng, place = np.random.default_rng(0), np.linspace(0, 1, 61)
+    bands = np.exp(-(((place[:, None] - np.linspace(0, 1, 6)) / 0.17) ** 2))
+    data = 100 * np.exp(-rng.uniform(0.3, 1, (8, 6)) @ bands.T) + rng.normal(size=(8, 61))
+    sections, flux = np.float32(1e-20 * bands), np.float32(3e-18 * (1 + place / 10))
+
+    def fit(column, y):
+        def model(_, *p):
+            return jnp.exp(-column * (sections @ jnp.stack(p))) * flux
+
+        start = np.full(6, 50, "float32")
+        found = jaxlm.curve_fit(model, np.float32(place), y * flux / 100, start, sigma=flux / 100)
+        return found.popt, found.pcov, found.success
+
+    found = jax.jit(jax.vmap(fit))(np.full(8, 1e18, "float32"), np.float32(data))
+    for x, covariance, success, y in zip(*found, data, strict=True):
+        expected = scipy.optimize.curve_fit(
+            lambda a, *p: 100 * np.exp(-(a @ p) / 100), bands, y, np.full(6, 50)
+        )
+        assert success
+        assert_allclose(x, expected[0], rtol=1e-3)
+        assert_allclose(np.diag(covariance), np.diag(expected[1]), rtol=1e-2)
+
+
+def test_factors_are_the_columns_or_nan_in_any_units():
+    def columns(a, b, c, u, v, w):
+        return [row * u * v * b * w / c for row in a] + [u]
+
+    split, rng, answered = jax.jit(split_family, static_argnums=(0, 1, 2)), np.random.default_rng(0), 0
+    for _ in range(2000):
+        sizes = 10 ** rng.uniform(-25, 25, (6, 1)) * rng.uniform(0.1, 1, (6, 3))
+        a, *rest = np.float32(sizes)
+        arguments = np.stack([a, a[::-1]]), *rest
+        _, shared, own = split(columns, (False,) * 3 + (True,) * 3, 2, *arguments)
+        with np.errstate(invalid="ignore"):
+            found = np.float64(shared) * np.float64(own)
+        if np.isfinite(found).all():
+            exact = columns(*map(np.float64, arguments))[:-1]
+            assert_allclose(found, exact, rtol=1e-5, atol=2 * np.finfo("float32").tiny ** 0.5)
+            answered += 1
+    assert answered > 1000
+
+
 def test_residuals_that_share_a_lopsided_factor_with_their_columns_are_finite():
     waves = np.float32(np.cos(np.pi * np.arange(1, 7) * np.linspace(-1, 1, 40)[:, None]))
     weights = np.random.default_rng(0).uniform(0.5, 1, (8, 40))
