@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlm._linalg.lanes import SMALL, is_small, is_wide, reduce_each, total, totals
+from jaxlm._linalg.lanes import SMALL, is_small, is_wide, reduce_each, sealed, total, totals
 
 # LLVM vectorises a reduction along the lanes only if it unrolls it, which it does up to about this
 # many multiplications. One more row than that made the reduction eight times slower.
@@ -119,6 +119,7 @@ def _as_matrix(entries: Array, pairs: list[tuple[int, int]], size: int) -> Array
 
 def _fused_sums(columns: list[Array], pairs: list[tuple[int, int]]) -> Array:
     """Sum over the last axis in one kernel, into which XLA fuses the model."""
+    columns = sealed(columns)
     products = [columns[i] * columns[j] for i, j in pairs]
     return jnp.stack(reduce_each(products, lax.add, axis=columns[0].ndim - 1))
 

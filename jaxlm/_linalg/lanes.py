@@ -64,7 +64,7 @@ def totals(*terms: Array) -> tuple[Array, ...]:
     if not is_small(shape[0], _SHORT):
         return tuple((jnp.any if array.dtype == bool else jnp.sum)(array, axis=0) for array in arrays)
     if len(shape) == 1 and 0 < shape[0] <= _WRITTEN_OUT:
-        # On every call, XLA allocates for each operand of each reduction: a fifth of a small fit's time.
+        # On every call XLA allocates for each operand of a reduction. This saves a small fit a fifth.
         return tuple(functools.reduce(_add_or_join, jnp.unstack(array)) for array in arrays)
     return reduce_each(arrays, lax.add)
 
@@ -90,6 +90,11 @@ def reduce_each(
         return [a | b if a.dtype == bool else combine(a, b) for a, b in zip(left, right, strict=True)]
 
     return tuple(lax.reduce(arrays, [np.zeros((), array.dtype) for array in arrays], combine_each, (axis,)))
+
+
+def sealed(factors: Tree) -> Tree:
+    """Return the user's values, safe to multiply. XLA takes (ac)² as a²c² for a constant c, and overflows."""
+    return lax.optimization_barrier(factors)
 
 
 def largest(terms: Array) -> Array:

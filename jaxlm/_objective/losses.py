@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlm._linalg.lanes import sealed
 from jaxlm._tolerances import MIN_LOSS_CURVATURE
 
 # `rho(constants, z)` for one z; the constants are what a user's function closed over.
@@ -104,7 +105,7 @@ def weigh(rho: Rho, constants: Any, f_scale: Array, residuals: Array) -> Weights
     def with_slope(z: Array) -> tuple[Array, Array]:
         return jax.jvp(jax.vmap(lambda each: rho(constants, each)), (z,), (jnp.ones_like(z),))
 
-    z = (residuals / f_scale) ** 2
+    z = sealed(residuals / f_scale) ** 2
     (value, slope), (_, change) = jax.jvp(with_slope, (z,), (z,))
     return Weights(value, slope, slope + 2 * change)
 
@@ -120,5 +121,5 @@ def weights_of(rho: Rho | None, constants: Any, f_scale: Array, residuals: Array
 def cost_of(rho: Rho | None, constants: Any, f_scale: Array, residuals: Array) -> Array:
     """Return the cost of a vector of residuals."""
     if rho is None:
-        return jnp.sum(residuals**2) / 2
+        return jnp.sum(sealed(residuals) ** 2) / 2
     return f_scale**2 * jnp.sum(weigh(rho, constants, f_scale, residuals).rho) / 2

@@ -23,6 +23,7 @@ from jaxlm._linalg.lanes import (
     inner,
     matvec,
     peaks,
+    sealed,
     select,
     total,
     totals,
@@ -145,7 +146,7 @@ class Residuals(Objective):
 
     def gradient(self, inputs: Inputs, x: Array, unit: Array | float = 1.0) -> Array:
         residuals = self.value(inputs, x)
-        weights = self.weights(inputs, residuals).slope * residuals / unit
+        weights = sealed(self.weights(inputs, residuals).slope * residuals / unit)
         if isinstance(self.second_mode, Differences):
             return self._differenced_slopes(inputs, x, weights, self._difference_steps(inputs, x)) / unit
         return self.slopes(inputs, x, weights) / unit
@@ -168,7 +169,7 @@ class Residuals(Objective):
     def model(self, lanes: Lanes, x: Array, near: Array) -> QuadraticModel:
         size = x.shape[0]
         if self.orthogonal:
-            columns = jnp.asarray(lanes.each(self.weighted_columns, x, near))
+            columns = sealed(jnp.asarray(lanes.each(self.weighted_columns, x, near)))
             jacobian = _without_fixed_nan(lanes, x, block(columns, (0, size)))
             residuals, terms = (
                 block(columns, (at, at + 1)).squeeze(0) for at in (size, columns.shape[0] - 1)
@@ -376,7 +377,7 @@ def _sums(
     products, errors = transpose(columns * residuals), 2 * eps * rows.magnitudes
     inexact = ~(jnp.abs(rows.terms) <= errors)
     by_row = totals(
-        rows.terms**2 / 2,
+        sealed(rows.terms) ** 2 / 2,
         select(rows.responds, rows.terms / unit, 0) ** 2 / 2,
         2 * jnp.abs(residuals) * (errors / unit),
         within_rounding(residuals, errors / unit),

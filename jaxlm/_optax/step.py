@@ -13,7 +13,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxlm._jaxpr.structure import Run
 from jaxlm._linalg.cg import Limits, conjugate_gradients, random_vector
 from jaxlm._linalg.gram import gram
-from jaxlm._linalg.lanes import select
+from jaxlm._linalg.lanes import sealed, select
 from jaxlm._objective.derivatives import allows_forward, jacobian_products
 from jaxlm._step.preconditioner import sketch
 from jaxlm.methods._nielsen import Damping
@@ -137,6 +137,7 @@ class Outcome(NamedTuple):
 def advance(solver: Solver, function: Function, x: Array, grad: Array | None, damping: Damping) -> Outcome:
     """Try one step. If the batch is not finite at x, the cost is NaN and the damping stays."""
     residuals, grad, step, change, terms, correct = solver(function, x, grad, damping.value)
+    residuals, change = sealed((residuals, change))
     usable = jnp.isfinite(jnp.sum(residuals**2)) & jnp.all(jnp.isfinite(grad))
     solved = jnp.all(jnp.isfinite(step))
     step = jnp.where(solved, step, 0)

@@ -10,7 +10,7 @@ from jaxlm._fit import Inputs
 from jaxlm._jaxpr.lookups import by_row_blocks
 from jaxlm._jaxpr.structure import find_runs
 from jaxlm._linalg.cg import Operator, random_vector
-from jaxlm._linalg.lanes import dot, norm
+from jaxlm._linalg.lanes import dot, norm, sealed
 from jaxlm._objective.derivatives import jacobian_products
 from jaxlm._objective.objective import Objective, Point, QuadraticModel, residual_unit, within_rounding
 from jaxlm._objective.residuals import Residuals
@@ -44,7 +44,7 @@ def first_order_point(
     objective: Objective, inputs: Inputs, x: Array, former_unit: Array, norms: Array
 ) -> Point:
     """Return the cost and gradient at x. `norms` are those of a point nearby, or zeros."""
-    terms = objective.terms(inputs, x)
+    terms = sealed(objective.terms(inputs, x))
     if objective.is_newton:
         unit, cost, scaled_cost = jnp.ones_like(terms), terms, terms
     else:
