@@ -32,10 +32,10 @@ class Split(NamedTuple):
 
 
 class _Factor(NamedTuple):
-    """A product, taken in another order than the model's, and so at risk of an underflow that it has not.
+    """A product, taken in another order than the model's, so that it may leave the range where that does not.
 
     Attributes:
-      value: the product.
+      value: the product, or NaN if it overflowed.
       lost: a bound on what underflow took from it, in units of the least normal number. None if nothing.
     """
 
@@ -78,13 +78,11 @@ def split_family(function: Callable[..., Any], mapped: Any, least: int, *argumen
 
 
 def _checked_own(shared: _Factor, own: _Factor) -> Array:
-    """Return `own`, with NaN where underflow took more from a column than its square would lose."""
-
-    def largest(rows: Array) -> Array:
-        return jnp.max(jnp.where(jnp.isnan(rows), 0, jnp.abs(rows)), axis=0)
-
-    lost = largest(shared.lost) * jnp.abs(own.value) + own.lost * largest(shared.value)
-    return jnp.where(lost > float(jnp.finfo(lost.dtype).tiny) ** -0.5, jnp.nan, own.value)
+    """Return `own`, with NaN where underflow may have changed an entry whose square is a normal number."""
+    # A member that is NaN, as a fixed parameter's may be, is to spoil no other.
+    largest = _Factor(*(jnp.max(jnp.where(jnp.isnan(shared.value), 0, abs(part)), axis=0) for part in shared))
+    limit = float(jnp.finfo(own.value.dtype).tiny) ** -0.5
+    return jnp.where(_lost_in_product(largest, own, own.value.dtype) <= limit, own.value, jnp.nan)
 
 
 def _filled(factor: _Factor | None, like: Array) -> _Factor:
@@ -104,30 +102,44 @@ def _factors(operand: Any) -> tuple[Any, Any]:
     return operand[1:] if isinstance(operand, _Varying) else (_Factor(operand), None)
 
 
-def _rounded(value: Array, *carried: tuple[_Factor, Any]) -> _Factor:
-    """Return a result that may underflow. `carried` has each operand, and the result's slope in it."""
-    flushed = (jnp.abs(value) < jnp.finfo(value.dtype).tiny).astype(value.dtype)
-    return _Factor(value, sum((of.lost * jnp.abs(by) for of, by in carried if of.lost is not None), flushed))
+def _rounded(value: Array, lost: Any, is_zero: Any, is_infinite: Any) -> _Factor:
+    """Return a result that may have left the range. The masks tell where it is truly zero or infinite."""
+    flushed = (jnp.abs(value) < jnp.finfo(value.dtype).tiny) & ~jnp.asarray(is_zero)
+    # As a divisor, an overflow would turn into a zero.
+    value = jnp.where(jnp.isinf(value) & ~jnp.asarray(is_infinite), jnp.nan, value)
+    return _Factor(value, flushed.astype(value.dtype) + lost)
+
+
+def _lost_in_product(left: _Factor, right: _Factor, dtype: Any) -> Any:
+    lost = 0 if left.lost is None else left.lost * jnp.abs(right.value)
+    if right.lost is None:
+        return lost
+    slack = 0 if left.lost is None else left.lost * jnp.finfo(dtype).tiny
+    return lost + right.lost * (jnp.abs(left.value) + slack)
 
 
 def _times(left: _Factor | None, right: _Factor | None) -> _Factor | None:
     if left is None or right is None:
         return left or right
-    return _rounded(jnp.multiply(left.value, right.value), (left, right.value), (right, left.value))
+    a, b = left.value, right.value
+    product = jnp.multiply(a, b)
+    lost = _lost_in_product(left, right, product.dtype)
+    return _rounded(product, lost, jnp.equal(a, 0) | jnp.equal(b, 0), jnp.isinf(a) | jnp.isinf(b))
 
 
 def _over(left: _Factor | None, right: _Factor | None) -> _Factor | None:
     if right is None:
         return left
     inverse = jnp.divide(1, right.value)
-    # The slope is the square of the inverse, which by itself may overflow.
-    relative = right if right.lost is None else right._replace(lost=right.lost * jnp.abs(inverse))
-    return _times(left, _rounded(inverse, (relative, inverse)))
+    # The square of the inverse may overflow, so it is applied in two steps.
+    lost = 0 if right.lost is None else right.lost * jnp.abs(inverse) * jnp.abs(inverse)
+    return _times(left, _rounded(inverse, lost, jnp.isinf(right.value), jnp.equal(right.value, 0)))
 
 
 def _plus(left: _Factor | None, right: _Factor | None) -> _Factor:
-    left, right = left or _ONE, right or _ONE
-    return _rounded(jnp.add(left.value, right.value), (left, 1), (right, 1))
+    (a, a_lost), (b, b_lost) = left or _ONE, right or _ONE
+    lost = sum(each for each in (a_lost, b_lost) if each is not None)
+    return _rounded(jnp.add(a, b), lost, jnp.equal(a, -b), jnp.isinf(a) | jnp.isinf(b))
 
 
 _COMBINE = {names.MUL: _times, names.DIV: _over, names.ADD: _plus, names.ADD_ANY: _plus}

@@ -93,7 +93,7 @@ def reduce_each(
 
 
 def sealed(factors: Tree) -> Tree:
-    """Return the user's values, safe to multiply. XLA takes (ac)² as a²c² for a constant c, and overflows."""
+    """Return the user's values, safe to square. For a constant c, XLA takes (ac)² as a²c², out of range."""
     return lax.optimization_barrier(factors)
 
 

@@ -135,23 +135,38 @@ def test_an_underflow_that_a_later_factor_would_lift_spoils_no_error():
         assert_allclose(np.diag(covariance), np.diag(expected[1]), rtol=1e-2)
 
 
-def test_factors_are_the_columns_or_nan_in_any_units():
-    def columns(a, b, c, u, v, w):
-        return [row * u * v * b * w / c for row in a] + [u]
+PRODUCTS = {
+    "a chain": lambda row, b, c, u, v, w: row * u * v * b * w / c,
+    "a product as divisor": lambda row, b, c, u, v, w: row * w / (u * b * v * b * c),
+    "two chains": lambda row, b, c, u, v, w: (row * u * b * b * c) * (v * b * w * b * c),
+}
 
-    split, rng, answered = jax.jit(split_family, static_argnums=(0, 1, 2)), np.random.default_rng(0), 0
-    for _ in range(2000):
-        sizes = 10 ** rng.uniform(-25, 25, (6, 1)) * rng.uniform(0.1, 1, (6, 3))
-        a, *rest = np.float32(sizes)
-        arguments = np.stack([a, a[::-1]]), *rest
-        _, shared, own = split(columns, (False,) * 3 + (True,) * 3, 2, *arguments)
-        with np.errstate(invalid="ignore"):
-            found = np.float64(shared) * np.float64(own)
-        if np.isfinite(found).all():
-            exact = columns(*map(np.float64, arguments))[:-1]
-            assert_allclose(found, exact, rtol=1e-5, atol=2 * np.finfo("float32").tiny ** 0.5)
-            answered += 1
-    assert answered > 1000
+
+@pytest.mark.parametrize("product", PRODUCTS.values(), ids=PRODUCTS)
+def test_factors_are_the_columns_or_nan_in_any_units(product):
+    def columns(a, *rest):
+        return [product(row, *rest) for row in a] + [rest[-1]]
+
+    rng, mapped = np.random.default_rng(0), (False,) * 3 + (True,) * 3
+    sizes = np.float32(10 ** rng.uniform(-30, 30, (7, 100_000)))
+    arguments = sizes[:2], *sizes[2:]
+    _, shared, own = jax.jit(split_family, static_argnums=(0, 1, 2))(columns, mapped, 2, *arguments)
+    with np.errstate(invalid="ignore"):
+        found = np.float64(shared) * np.float64(own)
+    exact, answered = np.array(columns(*map(np.float64, arguments))[:-1]), np.isfinite(found)
+    assert_allclose(found[answered], exact[answered], rtol=1e-5, atol=2 * np.finfo("float32").tiny ** 0.5)
+    assert answered.mean() > 0.25
+
+
+def test_a_true_zero_is_no_underflow():
+    def columns(a, noise, u):
+        return [row * u * 1e-18 / noise for row in a] + [u]
+
+    noise = np.float32([1e-20, 1e-20, np.inf])
+    found = split_family(
+        columns, (False, False, True), 2, np.eye(3, dtype="float32"), noise, np.ones(3, "float32")
+    )
+    assert_allclose(found.shared * found.own, np.diag([100, 100, 0]), rtol=1e-6)
 
 
 def test_residuals_that_share_a_lopsided_factor_with_their_columns_are_finite():
