@@ -82,7 +82,7 @@ def _checked_own(shared: _Factor, own: _Factor) -> Array:
     # A member that is NaN, as a fixed parameter's may be, is to spoil no other.
     largest = _Factor(*(jnp.max(jnp.where(jnp.isnan(shared.value), 0, abs(part)), axis=0) for part in shared))
     limit = float(jnp.finfo(own.value.dtype).tiny) ** -0.5
-    return jnp.where(_lost_in_product(largest, own, own.value.dtype) <= limit, own.value, jnp.nan)
+    return jnp.where(_lost_in_product(largest, own) <= limit, own.value, jnp.nan)
 
 
 def _filled(factor: _Factor | None, like: Array) -> _Factor:
@@ -110,11 +110,11 @@ def _rounded(value: Array, lost: Any, is_zero: Any, is_infinite: Any) -> _Factor
     return _Factor(value, flushed.astype(value.dtype) + lost)
 
 
-def _lost_in_product(left: _Factor, right: _Factor, dtype: Any) -> Any:
+def _lost_in_product(left: _Factor, right: _Factor) -> Any:
     lost = 0 if left.lost is None else left.lost * jnp.abs(right.value)
     if right.lost is None:
         return lost
-    slack = 0 if left.lost is None else left.lost * jnp.finfo(dtype).tiny
+    slack = 0 if left.lost is None else left.lost * jnp.finfo(jnp.result_type(left.value, right.value)).tiny
     return lost + right.lost * (jnp.abs(left.value) + slack)
 
 
@@ -123,7 +123,7 @@ def _times(left: _Factor | None, right: _Factor | None) -> _Factor | None:
         return left or right
     a, b = left.value, right.value
     product = jnp.multiply(a, b)
-    lost = _lost_in_product(left, right, product.dtype)
+    lost = _lost_in_product(left, right)
     return _rounded(product, lost, jnp.equal(a, 0) | jnp.equal(b, 0), jnp.isinf(a) | jnp.isinf(b))
 
 

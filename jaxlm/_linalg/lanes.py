@@ -65,12 +65,13 @@ def totals(*terms: Array) -> tuple[Array, ...]:
         return tuple((jnp.any if array.dtype == bool else jnp.sum)(array, axis=0) for array in arrays)
     if len(shape) == 1 and 0 < shape[0] <= _WRITTEN_OUT:
         # On every call XLA allocates for each operand of a reduction. This saves a small fit a fifth.
-        return tuple(functools.reduce(_add_or_join, jnp.unstack(array)) for array in arrays)
+        return tuple(functools.reduce(_combining(array, lax.add), jnp.unstack(array)) for array in arrays)
     return reduce_each(arrays, lax.add)
 
 
-def _add_or_join(left: Array, right: Array) -> Array:
-    return lax.bitwise_or(left, right) if left.dtype == bool else lax.add(left, right)
+def _combining(array: Array, combine: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    """Return how to combine an array's entries: those of a mask by "or"."""
+    return lax.bitwise_or if array.dtype == bool else combine
 
 
 def peaks(terms: Array) -> Array:
@@ -87,7 +88,7 @@ def reduce_each(
     """Reduce arrays of one shape in one kernel, starting from zero."""
 
     def combine_each(left: Any, right: Any) -> list[Array]:
-        return [a | b if a.dtype == bool else combine(a, b) for a, b in zip(left, right, strict=True)]
+        return [_combining(a, combine)(a, b) for a, b in zip(left, right, strict=True)]
 
     return tuple(lax.reduce(arrays, [np.zeros((), array.dtype) for array in arrays], combine_each, (axis,)))
 
